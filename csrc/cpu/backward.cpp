@@ -1,0 +1,275 @@
+// The backward pass. A thread recomputes a task's responses, a strip of runs at a time, and keeps its own
+// sums of the tables' gradients. Tasks are dealt out in a fixed order, so results repeat bit for bit.
+#include "cpu/features.h"
+#include "cpu/tasks.h"
+#include "cpu/winners.h"
+
+namespace lri::cpu::LRI_VARIANT {
+namespace {
+
+constexpr int64_t kStripBytes = 320 << 10;
+
+int64_t group_gradient_size(const Plan& plan) {
+  int64_t size = 0;
+  for (const Chunk& chunk : plan.chunks) {
+    for (const Panel& panel : chunk.mix) size += gradient_size(panel);
+  }
+  return size;
+}
+
+template <class T>
+class Worker {
+  using V = Vec<T>;
+
+ public:
+  Worker(const Plan& plan, const Buffers& buffers, const Winners<T>& winners, Arena& arena)
+      : plan_(plan),
+        p_(plan.problem),
+        buffers_(buffers),
+        winners_(winners),
+        positions_(plan.positions.size()),
+        chunk_size_(int64_t(plan.chunk_rows) * kRun),
+        gradient_size_(buffers.grad_weights ? group_gradient_size(plan) : 0),
+        respond_(p_.kind == Kind::kEnergy || p_.reduce == Reduce::kOrientation || buffers.grad_steering) {
+    // Moments cost too much to extract twice. Folded sums are cheap, and too many to keep.
+    keep_ = respond_ && buffers.grad_weights && (p_.moments || plan.chunks.size() == 1);
+    features_.pitch = chunk_size_ * (keep_ ? plan.chunks.size() : 1);
+    responses_.pitch = int64_t(p_.filters) * p_.responses() * kRun;
+    // A longer strip spreads the cost of summing over lanes; the orders of a degree do that too.
+    const int64_t fit = kStripBytes / ((features_.pitch + responses_.pitch) * sizeof(V));
+    const int runs = int(positions_ / kRun), most = int(std::clamp<int64_t>(fit, p_.moments ? 4 : 8, 12));
+    runs_ = buffers.grad_weights ? ceil_div(runs, ceil_div(runs, most)) : 1;
+
+    staged_ = arena.take<V>(plan.staged * p_.channels);
+    valid_ = arena.take<Mask<T>>(Task<T>::valid_size(plan));
+    sums_ = arena.take<V>(plan.sum_rows * kRun);
+    features_.data = arena.take<V>(features_.pitch * runs_);
+    responses_.data = arena.take<V>(responses_.pitch * runs_);
+    grads_ = arena.take<V>(p_.outputs * (p_.reduce == Reduce::kNone ? positions_ : 1));
+    codes_ = arena.take<V>(p_.outputs * (buffers.winner ? positions_ : 1));
+    weights_ = arena.take<V>(positions_);
+    chosen_ = arena.take<V>(buffers.chosen ? int64_t(p_.filters) * p_.responses() : 0);
+    grad_features_ = arena.take<V>(buffers.grad_input ? chunk_size_ : 0);
+    grad_staged = arena.take<V>(buffers.grad_input ? plan.staged * p_.channels : 0);
+    grad_rows_ = arena.take<V>(buffers.grad_steering ? p_.filters * winners.filter_size() : 0);
+    grad_steering = arena.take<double>(buffers.grad_steering ? p_.steering() : 0);
+    grad_panels = arena.take<double>(gradient_size_ * p_.groups);
+  }
+
+  void start() {
+    if (p_.moments) clear(features_.data, features_.pitch * runs_);
+    if (buffers_.grad_input) clear(grad_features_, chunk_size_);
+    if (buffers_.grad_steering) {
+      clear(grad_rows_, p_.filters * winners_.filter_size());
+      clear(grad_steering, p_.steering());
+    }
+    clear(grad_panels, gradient_size_ * p_.groups);
+  }
+
+  void run(const Task<T>& task, const Packed<T>& packed) {
+    if (respond_ || buffers_.grad_weights) task.stage(static_cast<const T*>(buffers_.input), staged_, valid_);
+    read_upstream(task);
+    if (buffers_.grad_input) clear(grad_staged, plan_.staged * p_.channels);
+    for (int first = 0; first < positions_; first += runs_ * kRun) {
+      const int runs = int(smaller<int64_t>(runs_, (positions_ - first) / kRun));
+      for (int run = 0; run < runs; ++run) {
+        const int position = first + run * kRun;
+        for (size_t c = 0; respond_ && c < plan_.chunks.size(); ++c) {
+          V* features = keep_ ? features_[run] + c * chunk_size_ : features_[0];
+          extract(plan_, plan_.chunks[c], packed.basis, staged_, &plan_.positions[position], sums_, features);
+          multiply(plan_.chunks[c].mix, packed.mix + task.group * plan_.mix_size, features, responses_[run]);
+        }
+        unpool(task.group, position, responses_[run]);
+      }
+      unmix(task.group, packed, first, runs);
+    }
+    if (buffers_.grad_steering) {
+      winners_.flush(grad_rows_, grad_steering + task.group * p_.filters * p_.filter_steering());
+    }
+  }
+
+  V* grad_staged;
+  double *grad_steering, *grad_panels;
+
+ private:
+  void read_upstream(const Task<T>& task) {
+    const T* grad = static_cast<const T*>(buffers_.grad_output);
+    if (buffers_.winner) {
+      p_.wide_winner() ? task.read_outputs(static_cast<const int16_t*>(buffers_.winner), codes_)
+                       : task.read_outputs(static_cast<const uint8_t*>(buffers_.winner), codes_);
+    }
+    if (p_.reduce == Reduce::kNone) return task.read_outputs(grad, grads_);
+    task.read_weights(buffers_, weights_);
+    for (int c = 0; c < p_.outputs; ++c) {
+      for (int lane = 0; lane < kLanes<T>; ++lane) {
+        grads_[c][lane] = grad[task.output_channel(lane, c)];
+        if (!buffers_.chosen) continue;
+        const int orientation = buffers_.chosen[task.output_channel(lane, c)];
+        codes_[c][lane] = T(1 + 2 * orientation);
+        for (int j = 0; j < p_.responses(); ++j) {
+          chosen_[int64_t(c) * p_.responses() + j][lane] =
+              winners_.coefficient(task.group * p_.filters + c, orientation, j);
+        }
+      }
+    }
+  }
+
+  LRI_INLINE V upstream(int64_t channel, int position) const {
+    return p_.reduce == Reduce::kNone ? grads_[channel * positions_ + position]
+                                      : grads_[channel] * weights_[position];
+  }
+
+  // Replaces one run's responses with their gradient.
+  __attribute__((noinline)) void unpool(int64_t group, int first, V* r) {
+    const int responses = p_.responses();
+    for (int filter = 0; filter < p_.filters; ++filter, r += responses * kRun) {
+      for (int v = 0; v < kRun; ++v) {
+        if (p_.kind == Kind::kEnergy) {
+          unpool_energy(group, filter, first + v, r + v);
+          continue;
+        }
+        V grad = upstream(filter, first + v);
+        if (buffers_.chosen && p_.absolute) {
+          V response{};
+          for (int j = 0; j < responses; ++j)
+            response += chosen_[int64_t(filter) * responses + j] * r[j * kRun + v];
+          grad = response < 0 ? -grad : response == 0 ? V{} : grad;
+        }
+        const V code = codes_[buffers_.chosen ? filter : filter * positions_ + first + v];
+        const int64_t index = group * p_.filters + filter;
+        if (buffers_.grad_steering) {
+          winners_.template backward<true>(index, grad, code, r + v,
+                                           grad_rows_ + filter * winners_.filter_size());
+        } else {
+          winners_.template backward<false>(index, grad, code, r + v, nullptr);
+        }
+      }
+    }
+  }
+
+  LRI_INLINE void unpool_energy(int64_t group, int filter, int position, V* r) {
+    for (int n = 0; n <= p_.degree; ++n) {
+      const int channel = filter * (p_.degree + 1) + n, end = (n + 1) * (n + 1);
+      V grad = channel < p_.outputs ? 2 * upstream(channel, position) : V{};
+      if (p_.relu && channel < p_.outputs) {
+        V energy{};
+        for (int j = n * n; j < end; ++j) energy += r[j * kRun] * r[j * kRun];
+        if (buffers_.bias) energy += static_cast<const T*>(buffers_.bias)[group * p_.outputs + channel];
+        grad = energy <= 0 ? V{} : grad;
+      }
+      for (int j = n * n; j < end; ++j) r[j * kRun] *= grad;
+    }
+  }
+
+  // Carries a strip's response gradients to the weights and to the staged input.
+  void unmix(int64_t group, const Packed<T>& packed, int first, int runs) {
+    double* gradient = grad_panels + group * gradient_size_;
+    for (size_t c = 0; c < plan_.chunks.size(); ++c) {
+      const Chunk& chunk = plan_.chunks[c];
+      if (buffers_.grad_weights) {
+        const Strip<T> features{features_.data + (keep_ ? c * chunk_size_ : 0), features_.pitch};
+        for (int run = 0; !keep_ && run < runs; ++run) {
+          extract(plan_, chunk, packed.basis, staged_, &plan_.positions[first + run * kRun], sums_,
+                  features[run]);
+        }
+        for (const Panel& panel : chunk.mix) {
+          correlate(panel, responses_, features, runs, gradient);
+          gradient += gradient_size(panel);
+        }
+      }
+      for (int run = 0; buffers_.grad_input && run < runs; ++run) {
+        multiply(chunk.unmix, packed.unmix + group * plan_.mix_size, responses_[run], grad_features_);
+        spread(plan_, chunk, packed.basis, grad_features_, &plan_.positions[first + run * kRun], sums_,
+               grad_staged);
+      }
+    }
+  }
+
+  const Plan& plan_;
+  const Problem& p_;
+  const Buffers& buffers_;
+  const Winners<T>& winners_;
+  const int64_t positions_, chunk_size_, gradient_size_;
+  const bool respond_;  // the gradient depends on the responses themselves
+  bool keep_;
+  int runs_;
+  Strip<T> features_, responses_;
+  V *staged_, *sums_, *grads_, *codes_, *weights_, *chosen_, *grad_features_, *grad_rows_;
+  Mask<T>* valid_;
+};
+
+// Adds up the workers' shares, in their order. Call it from every thread of the team.
+template <class T>
+void gather_tables(const Plan& plan, const Buffers& buffers, const std::vector<Worker<T>>& workers) {
+  const Problem& p = plan.problem;
+  const int64_t size = buffers.grad_weights ? group_gradient_size(plan) : 0;
+#pragma omp for nowait
+  for (int64_t i = 0; i < (buffers.grad_steering ? p.steering() : 0); ++i) {
+    buffers.grad_steering[i] = 0;
+    for (const Worker<T>& worker : workers) buffers.grad_steering[i] += worker.grad_steering[i];
+  }
+#pragma omp for
+  for (int64_t i = 0; i < size * p.groups; ++i) {
+    for (size_t w = 1; w < workers.size(); ++w) workers[0].grad_panels[i] += workers[w].grad_panels[i];
+  }
+#pragma omp for nowait
+  for (int64_t group = 0; group < (size ? p.groups : 0); ++group) {
+    double* table = buffers.grad_weights + group * p.filters * p.filter_weights();
+    clear(table, p.filters * p.filter_weights());
+    const double* gradient = workers[0].grad_panels + group * size;
+    for (const Chunk& chunk : plan.chunks) {
+      for (const Panel& panel : chunk.mix) {
+        unpack(panel, gradient, table);
+        gradient += gradient_size(panel);
+      }
+    }
+  }
+}
+
+template <class T>
+size_t run(const Plan& plan, const Buffers& buffers) {
+  Arena arena(buffers.workspace);
+  Schedule<T> schedule(plan, arena);
+  const Packed<T> packed(plan, arena, buffers.grad_input != nullptr);
+  Winners<T> winners(plan.problem, arena);
+  std::vector<Worker<T>> workers;
+  const int threads = plan.threads;
+  for (int i = 0; i < threads; ++i) workers.emplace_back(plan, buffers, winners, arena);
+  if (!buffers.workspace) return arena.used();
+
+  if (plan.problem.kind != Kind::kEnergy) winners.fill(static_cast<const T*>(buffers.steering));
+#pragma omp parallel num_threads(threads) if (threads > 1)
+  {
+    schedule.skip_unmasked(buffers);
+    packed.fill(plan, buffers);
+    // Input gradients overlap, so threads stop after each task to add them in order.
+    const int64_t tasks = schedule.tasks(), round = buffers.grad_input ? threads : tasks + 1;
+    for (int64_t first = 0; first == 0 || first < tasks; first += round) {
+      const int64_t end = smaller(first + round, tasks);
+#pragma omp for schedule(static, 1)
+      for (int i = 0; i < threads; ++i) {
+        if (first == 0) workers[i].start();
+        for (int64_t task = first + i; task < end; task += threads)
+          workers[i].run(Task<T>(plan, schedule, task), packed);
+      }
+      if (!buffers.grad_input) continue;
+#pragma omp for schedule(static, 1)
+      for (int i = 0; i < threads; ++i) {
+        for (int64_t task = first; task < end; ++task) {
+          Task<T>(plan, schedule, task)
+              .add_staged(workers[task - first].grad_staged, static_cast<T*>(buffers.grad_input), i, threads);
+        }
+      }
+    }
+    gather_tables(plan, buffers, workers);
+  }
+  return arena.used();
+}
+
+}  // namespace
+
+size_t backward(const Plan& plan, const Buffers& buffers) {
+  return plan.problem.dtype == Dtype::kFloat64 ? run<double>(plan, buffers) : run<float>(plan, buffers);
+}
+
+}  // namespace lri::cpu::LRI_VARIANT

@@ -1,0 +1,118 @@
+// From the staged input to the features that filters mix, and back.
+#pragma once
+
+#include "cpu/panels.h"
+
+namespace lri::cpu::LRI_VARIANT {
+
+template <class T>
+__attribute__((noinline)) void fold(const Pass& pass, const Vec<T>* staged, const int32_t* positions,
+                                    Vec<T>* sums) {
+  const Vec<T>* at[kRun];
+  for (int v = 0; v < kRun; ++v) at[v] = staged + positions[v];
+  for (const Fold& tap : pass.folds) {
+    with_count<4>(tap.axes + 1, [&](auto count) LRI_LAMBDA {
+      constexpr int kAxes = count.value - 1;
+      LRI_UNROLL
+      for (int v = 0; v < kRun; ++v) {
+        Vec<T> image[1 << kAxes];
+        LRI_UNROLL
+        for (int i = 0; i < 1 << kAxes; ++i) image[i] = at[v][tap.image[i]];
+        butterfly<kAxes>(image);
+        LRI_UNROLL
+        for (int i = 0; i < 1 << kAxes; ++i) sums[tap.row[i] + v] = image[i];
+      }
+    });
+  }
+}
+
+// The transpose of `fold`. Row 0 of the sums must be zero.
+template <class T>
+__attribute__((noinline)) void unfold(const Pass& pass, const Vec<T>* sums, const int32_t* positions,
+                                      Vec<T>* staged) {
+  for (int v = 0; v < kRun; ++v) {
+    Vec<T>* at = staged + positions[v];
+    for (const Fold& tap : pass.folds) {
+      with_count<4>(tap.axes + 1, [&](auto count) LRI_LAMBDA {
+        constexpr int kAxes = count.value - 1;
+        Vec<T> image[1 << kAxes];
+        LRI_UNROLL
+        for (int i = 0; i < 1 << kAxes; ++i) image[i] = sums[tap.row[i] + v];
+        butterfly<kAxes>(image);
+        LRI_UNROLL
+        for (int i = 0; i < 1 << kAxes; ++i) at[tap.image[i]] += image[i];
+      });
+    }
+  }
+}
+
+// The weights and the basis in the order of their panels. All threads share them.
+template <class T>
+struct Packed {
+  T *mix, *unmix, *basis;
+
+  Packed(const Plan& plan, Arena& arena, bool transposed)
+      : mix(arena.take<T>(plan.mix_size * plan.problem.groups)),
+        unmix(transposed ? arena.take<T>(plan.mix_size * plan.problem.groups) : nullptr),
+        basis(arena.take<T>(plan.basis_size)) {}
+
+  // Call it from every thread of the team.
+  void fill(const Plan& plan, const Buffers& buffers) const {
+    const Problem& p = plan.problem;
+#pragma omp for nowait
+    for (size_t pass = 0; pass < plan.passes.size(); ++pass) {
+      const T* table = static_cast<const T*>(buffers.basis);
+      for (const Panel& panel : plan.passes[pass].to_moments) pack(panel, table, basis);
+      if (!unmix) continue;
+      for (const Panel& panel : plan.passes[pass].from_moments) pack(panel, table, basis);
+    }
+    const int64_t chunks = plan.chunks.size();
+#pragma omp for
+    for (int64_t item = 0; item < p.groups * chunks; ++item) {
+      const int64_t group = item / chunks;
+      const T* table = static_cast<const T*>(buffers.weights) + group * p.filters * p.filter_weights();
+      for (const Panel& panel : plan.chunks[item % chunks].mix)
+        pack(panel, table, mix + group * plan.mix_size);
+      if (!unmix) continue;
+      for (const Panel& panel : plan.chunks[item % chunks].unmix)
+        pack(panel, table, unmix + group * plan.mix_size);
+    }
+  }
+};
+
+// Fills one run of a chunk's features. Moments that are always zero are left as they are.
+template <class T>
+void extract(const Plan& plan, const Chunk& chunk, const T* basis, const Vec<T>* staged,
+             const int32_t* positions, Vec<T>* sums, Vec<T>* features) {
+  staged += chunk.first_channel * plan.staged;
+  for (int c = 0; c < chunk.channels; ++c, staged += plan.staged, features += chunk.channel_rows * kRun) {
+    if (!plan.problem.moments) {
+      fold<T>(plan.passes[chunk.pass], staged, positions, features);
+      continue;
+    }
+    for (const Pass& pass : plan.passes) {
+      fold<T>(pass, staged, positions, sums);
+      multiply(pass.to_moments, basis, sums, features);
+    }
+  }
+}
+
+// The transpose of `extract`: adds the features' gradient to that of the staged input.
+template <class T>
+void spread(const Plan& plan, const Chunk& chunk, const T* basis, const Vec<T>* features,
+            const int32_t* positions, Vec<T>* sums, Vec<T>* staged) {
+  staged += chunk.first_channel * plan.staged;
+  for (int c = 0; c < chunk.channels; ++c, staged += plan.staged, features += chunk.channel_rows * kRun) {
+    if (!plan.problem.moments) {
+      unfold<T>(plan.passes[chunk.pass], features, positions, staged);
+      continue;
+    }
+    clear(sums, kRun);
+    for (const Pass& pass : plan.passes) {
+      multiply(pass.from_moments, basis, features, sums);
+      unfold<T>(pass, sums, positions, staged);
+    }
+  }
+}
+
+}  // namespace lri::cpu::LRI_VARIANT

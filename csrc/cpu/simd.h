@@ -1,0 +1,93 @@
+// The vector type of one variant. The build compiles the kernels once for each LRI_VARIANT.
+#pragma once
+
+#include <cstring>
+#include <utility>
+
+#include "common/arithmetic.h"
+#include "cpu/plan.h"
+
+#define LRI_UNROLL _Pragma("GCC unroll 16")
+
+namespace lri::cpu::LRI_VARIANT {
+
+// Rows of kRun accumulators that fit in the vector registers.
+#if defined(__AVX512F__) || defined(__aarch64__) || LRI_VECTOR_BYTES == 64
+constexpr int kTileRows = 6;
+#else
+constexpr int kTileRows = 3;
+#endif
+
+template <class T>
+struct Simd {
+  typedef T Vector __attribute__((vector_size(LRI_VECTOR_BYTES)));
+};
+template <class T>
+using Vec = typename Simd<T>::Vector;
+template <class T>
+using Mask = decltype(Vec<T>{} < Vec<T>{});
+template <class T>
+constexpr int kLanes = LRI_VECTOR_BYTES / sizeof(T);
+
+template <class T>
+LRI_INLINE Vec<T> load_unaligned(const T* from) {
+  Vec<T> v;
+  std::memcpy(&v, from, sizeof v);
+  return v;
+}
+
+template <class T>
+LRI_INLINE void clear(T* data, int64_t count) {
+  std::memset(static_cast<void*>(data), 0, count * sizeof(T));
+}
+
+// Seen as blocks of kBlock lanes: the even (or odd) blocks of `a` and `b`, in turn.
+template <int kBlock, bool kOdd, class V, int... kLane>
+LRI_INLINE V interleave(V a, V b, std::integer_sequence<int, kLane...>) {
+  constexpr int kCount = sizeof...(kLane);
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, (kLane + (kLane & kBlock ? kCount - kBlock : 0) + kOdd * kBlock)...);
+#else
+  using Indices = decltype(a < b);
+  return __builtin_shuffle(a, b,
+                           Indices{(kLane + (kLane & kBlock ? kCount - kBlock : 0) + kOdd * kBlock)...});
+#endif
+}
+
+template <class T, int kBlock, bool kOdd>
+LRI_INLINE Vec<T> interleave(Vec<T> a, Vec<T> b) {
+  return interleave<kBlock, kOdd>(a, b, std::make_integer_sequence<int, kLanes<T>>());
+}
+
+// Of a square of kLanes vectors.
+template <class T, int kBlock = kLanes<T> / 2>
+LRI_INLINE void transpose(Vec<T>* v) {
+  if constexpr (kBlock > 0) {
+    LRI_UNROLL
+    for (int i = 0; i < kLanes<T>; ++i) {
+      if (i & kBlock) continue;
+      const Vec<T> a = v[i], b = v[i + kBlock];
+      v[i] = interleave<T, kBlock, false>(a, b);
+      v[i + kBlock] = interleave<T, kBlock, true>(a, b);
+    }
+    transpose<T, kBlock / 2>(v);
+  }
+}
+
+// Lane i of the result is the sum of the lanes of v[i], for i below kCount. Overwrites v.
+template <class T, int kCount, int kBlock = kLanes<T> / 2>
+LRI_INLINE Vec<T> lane_sums(Vec<T>* v) {
+  if constexpr (kBlock == 0) {
+    return v[0];
+  } else {
+    constexpr int kLeft = smaller(kBlock, kCount);
+    LRI_UNROLL
+    for (int i = 0; i < kLeft; ++i) {
+      const Vec<T> a = v[i], b = i + kBlock < kCount ? v[i + kBlock] : a;
+      v[i] = interleave<T, kBlock, false>(a, b) + interleave<T, kBlock, true>(a, b);
+    }
+    return lane_sums<T, kLeft, kBlock / 2>(v);
+  }
+}
+
+}  // namespace lri::cpu::LRI_VARIANT

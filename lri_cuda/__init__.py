@@ -1,0 +1,29 @@
+"""3D convolutions for PyTorch whose response doesn't depend on how a local pattern is turned."""
+
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
+from lri_cuda import functional
+from lri_cuda._convert import convert
+from lri_cuda._geometry.ball import Ball
+from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d
+from lri_cuda._version import __version__
+
+__all__ = [
+    "Ball",
+    "GLRIConv3d",
+    "GRIPool3d",
+    "SLRIConv3d",
+    "SRIPool3d",
+    "SSEConv3d",
+    "__version__",
+    "convert",
+    "functional",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """The other modules load on first use, since some need an extra."""
+    if name in ("datasets", "models", "plot", "testing"):
+        return _import_module(f"lri_cuda.{name}")
+    raise AttributeError(f"module 'lri_cuda' has no attribute {name!r}")

@@ -1,0 +1,196 @@
+"""The public layers. Pickles name this module, so it keeps its name."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lri_cuda._arguments import Rotations, Size
+from lri_cuda._geometry.ball import Ball
+from lri_cuda._layer_base import Convolution, Free, GlobalPool, Harmonic, OrientedConvolution, Steered
+
+
+class SLRIConv3d(Steered, OrientedConvolution):
+    """The strongest response of each steerable filter over a set of rotations.
+
+        r[o, j] = Σ_i Σ_q radial[o, i, n(j), q] · (x[i] ⋆ basis[j, q])
+        out[o]  = max_R |Σ_j (D(R)·coefficients[o])_j · r[o, j]| + bias[o]
+
+    The leading arguments are those of `nn.Conv3d`; `kernel_size` may also be a `Ball`.
+
+    Args:
+        max_degree: the highest degree of the harmonics, up to 8. By default 3, or less in a small kernel.
+        rotations: 1, 4, a multiple of 24 up to 4,608, or a [M, 3, 3] tensor.
+        separable: one radial profile for all degrees.
+        absolute: if false, the signed maximum.
+
+    >>> SLRIConv3d(1, 4, 7, padding="same", rotations=72)(torch.rand(2, 1, 16, 16, 16)).shape
+    torch.Size([2, 4, 16, 16, 16])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size | Ball,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: str = "zeros",
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        *,
+        max_degree: int | None = None,
+        rotations: Rotations = 24,
+        separable: bool = False,
+        absolute: bool = True,
+    ) -> None:
+        super().__init__(in_channels, out_channels, kernel_size, stride, padding, dilation, groups, padding_mode)
+        self._build(max_degree, rotations, separable, absolute, bias, device, dtype)
+
+
+class SSEConv3d(Harmonic, Convolution):
+    """The solid spherical energy of each degree of each filter. It needs no set of rotations.
+
+        out[o·(N + 1) + n] = Σ_m r[o, n² + n + m]² + bias
+
+    with `r` and the arguments as in `SLRIConv3d`. It returns exactly `out_channels` channels: the last filter of
+    each group drops the degrees that don't fit.
+
+    >>> layer = SSEConv3d(1, 6, 7)
+    >>> layer.radial.shape, layer(torch.rand(1, 9, 9, 9)).shape
+    (torch.Size([2, 1, 4, 7]), torch.Size([6, 3, 3, 3]))
+    """
+
+    _kind = "sse"
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size | Ball,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: str = "zeros",
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        *,
+        max_degree: int | None = None,
+        separable: bool = False,
+    ) -> None:
+        super().__init__(in_channels, out_channels, kernel_size, stride, padding, dilation, groups, padding_mode)
+        self._build(max_degree, separable, bias, device, dtype)
+
+    def _build(self, max_degree: int | None, separable: bool, *rest: Any) -> None:
+        self._create({"radial": self._set_degree(max_degree, separable)}, *rest)
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        # A stack squares its input again and again, so even a flat input of ones must come out below one.
+        taps = math.prod(self.kernel_size) if self.ball is None else 4 * math.pi / 3 * self.ball.knots**3
+        nn.init.normal_(self.radial, std=1 / math.sqrt(4 * self.radial.shape[1] * max(taps, 2 * self._degree + 1)))
+
+    def _filters(self) -> tuple[Tensor, Tensor | None]:
+        return self.radial, None
+
+
+class GLRIConv3d(Free, OrientedConvolution):
+    """The strongest response of each free cubic kernel over 1, 4 or 24 right-angle rotations.
+
+        out[o] = max_R |Σ_i x[i] ⋆ weight[o, i] turned by R| + bias[o]
+
+    The leading arguments are those of `nn.Conv3d`. With `absolute=False` it takes the signed maximum.
+
+    >>> GLRIConv3d(1, 2, 3).orientation(torch.rand(1, 1, 4, 4, 4)).shape
+    torch.Size([1, 2, 2, 2, 2])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: str = "zeros",
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        *,
+        rotations: int = 24,
+        absolute: bool = True,
+    ) -> None:
+        super().__init__(in_channels, out_channels, kernel_size, stride, padding, dilation, groups, padding_mode)
+        self._build(rotations, absolute, bias, device, dtype)
+
+
+class SRIPool3d(Steered, GlobalPool):
+    """Global invariance with the filters of `SLRIConv3d`: one orientation for the whole volume.
+
+        out[b, o] = max_R mean over space of |response to filter o turned by R|
+
+    Call it as `layer(x, mask=None)`, with a mask as in `SLRIConv3d.pooled`.
+
+    >>> SRIPool3d(1, 4, 7)(torch.rand(2, 1, 16, 16, 16)).shape
+    torch.Size([2, 4])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size | Ball,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = False,
+        padding_mode: str = "zeros",
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        *,
+        max_degree: int | None = None,
+        rotations: Rotations = 24,
+        separable: bool = False,
+        absolute: bool = True,
+    ) -> None:
+        super().__init__(in_channels, out_channels, kernel_size, stride, padding, dilation, groups, padding_mode)
+        self._build(max_degree, rotations, separable, absolute, bias, device, dtype)
+
+
+class GRIPool3d(Free, GlobalPool):
+    """As `SRIPool3d`, with the filters of `GLRIConv3d`.
+
+    >>> GRIPool3d(1, 4, 3)(torch.rand(2, 1, 8, 8, 8), torch.rand(2, 1, 8, 8, 8) > 0.5).shape
+    torch.Size([2, 4])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = False,
+        padding_mode: str = "zeros",
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        *,
+        rotations: int = 24,
+        absolute: bool = True,
+    ) -> None:
+        super().__init__(in_channels, out_channels, kernel_size, stride, padding, dilation, groups, padding_mode)
+        self._build(rotations, absolute, bias, device, dtype)

@@ -1,0 +1,141 @@
+"""The convolutions as functions, as `torch.nn.functional.conv3d` stands beside `nn.Conv3d`.
+
+`bias`, `stride`, `padding`, `dilation` and `groups` mean what they mean there. The layers give the formulas.
+"""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from lri_cuda import _arguments, _limits
+from lri_cuda._apply import apply, require_tensor
+from lri_cuda._arguments import Rotations, Size
+from lri_cuda._config import Config, Operands
+from lri_cuda._geometry.ball import Ball
+
+__all__ = ["g_lri_conv3d", "s_lri_conv3d", "sse_conv3d"]
+
+
+def _shape(name: str, tensor: Tensor, layout: str) -> list[int]:
+    require_tensor(name, tensor)
+    if tensor.dim() != layout.count(",") + 1:
+        raise ValueError(f"{name} must have shape {layout}, got {list(tensor.shape)}")
+    return [size.__index__() for size in tensor.shape]
+
+
+def _run(
+    operands: Operands,
+    kind: str,
+    kernel: Size | Ball,
+    degree: int,
+    rotations: Rotations,
+    absolute: bool,
+    out_channels: int,
+    conv: tuple[Size, Size | str, Size, int],
+) -> Tensor:
+    if operands.bias is not None:
+        require_tensor("bias", operands.bias)
+    size = _arguments.kernel_size(kernel)
+    stride, dilation = _arguments.steps("stride", conv[0]), _arguments.steps("dilation", conv[2])
+    config = Config(
+        kind,
+        size,
+        kernel._key if isinstance(kernel, Ball) else "",
+        degree,
+        _arguments.rotations_key(rotations),
+        _limits.flag("absolute", absolute),
+        _limits.integer("out_channels", out_channels, 1, _limits.MAX_CHANNELS),
+        stride,
+        _arguments.both_sides(_arguments.padding(conv[1], stride), size, dilation),
+        dilation,
+        _limits.integer("groups", conv[3], 1, _limits.MAX_CHANNELS),
+        "none",
+    )
+    return apply(operands, config)
+
+
+def s_lri_conv3d(
+    input: Tensor,
+    radial: Tensor,
+    coefficients: Tensor,
+    bias: Tensor | None = None,
+    stride: Size = 1,
+    padding: Size | str = 0,
+    dilation: Size = 1,
+    groups: int = 1,
+    *,
+    kernel_size: Size | Ball,
+    rotations: Rotations = 24,
+    absolute: bool = True,
+) -> Tensor:
+    """The strongest response of steerable filters over `rotations`: see `SLRIConv3d`.
+
+    `radial` is [out, in / groups, N + 1 or 1, knots] and `coefficients` is [out, (N + 1)²], for degree N.
+
+    >>> import torch
+    >>> s_lri_conv3d(torch.rand(1, 1, 9, 9, 9), torch.rand(2, 1, 4, 7), torch.rand(2, 16), kernel_size=7).shape
+    torch.Size([1, 2, 3, 3, 3])
+    """
+    out_channels = _shape("radial", radial, "[out, in / groups, profiles, knots]")[0]
+    harmonics = _shape("coefficients", coefficients, "[out, harmonics]")[1]
+    degree = math.isqrt(harmonics) - 1
+    if harmonics == 0 or (degree + 1) ** 2 != harmonics:
+        raise ValueError(f"coefficients must have (max_degree + 1)² columns, got {harmonics}")
+    operands = Operands(input, radial, coefficients, bias, None)
+    conv = stride, padding, dilation, groups
+    return _run(operands, "s_lri", kernel_size, degree, rotations, absolute, out_channels, conv)
+
+
+def sse_conv3d(
+    input: Tensor,
+    radial: Tensor,
+    bias: Tensor | None = None,
+    stride: Size = 1,
+    padding: Size | str = 0,
+    dilation: Size = 1,
+    groups: int = 1,
+    *,
+    kernel_size: Size | Ball,
+    max_degree: int | None = None,
+    out_channels: int | None = None,
+) -> Tensor:
+    """The energy of each degree of each filter: see `SSEConv3d`.
+
+    `radial` is [filters, in / groups, N + 1 or 1, knots]. Its shape gives the degree N, unless it has one
+    profile for all degrees; then `max_degree` does, with the layer's default. `out_channels` is
+    filters · (N + 1) unless given.
+
+    >>> import torch
+    >>> sse_conv3d(torch.rand(1, 1, 9, 9, 9), torch.rand(2, 1, 4, 7), kernel_size=7).shape
+    torch.Size([1, 8, 3, 3, 3])
+    """
+    filters, _, profiles, _ = _shape("radial", radial, "[filters, in / groups, profiles, knots]")
+    degree = _arguments.max_degree(profiles - 1 if max_degree is None and profiles > 1 else max_degree, kernel_size)
+    channels = filters * (degree + 1) if out_channels is None else out_channels
+    conv = stride, padding, dilation, groups
+    return _run(Operands(input, radial, None, bias, None), "sse", kernel_size, degree, 1, True, channels, conv)
+
+
+def g_lri_conv3d(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Size = 1,
+    padding: Size | str = 0,
+    dilation: Size = 1,
+    groups: int = 1,
+    *,
+    rotations: int = 24,
+    absolute: bool = True,
+) -> Tensor:
+    """The strongest response of free kernels over 1, 4 or 24 right-angle rotations: see `GLRIConv3d`.
+
+    >>> import torch
+    >>> g_lri_conv3d(torch.rand(1, 1, 9, 9, 9), torch.rand(2, 1, 3, 3, 3), padding="same").shape
+    torch.Size([1, 2, 9, 9, 9])
+    """
+    out_channels, _, *size = _shape("weight", weight, "[out, in / groups, k, k, k]")
+    conv = stride, padding, dilation, groups
+    return _run(Operands(input, weight, None, bias, None), "g_lri", size, 0, rotations, absolute, out_channels, conv)

@@ -1,0 +1,70 @@
+"""The CPU kernels give the reference's outputs and gradients."""
+
+import pytest
+import torch
+
+from lri_cuda import GLRIConv3d, SLRIConv3d, SSEConv3d
+from tests.cases import LAYERS, Case, compare, random_case
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_random_case(seed, strategy):
+    compare(random_case(seed))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(200, 230))
+def test_every_simd_variant(seed, dtype, simd):
+    compare(random_case(seed), dtype)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("layer", LAYERS)
+def test_half_types_sum_in_float32(layer, dtype):
+    compare(Case(layer, {"in_channels": 8, "out_channels": 4, "kernel_size": 5}, (2, 8, 9, 8, 10)), dtype)
+
+
+LARGE = {
+    "many tasks": Case(
+        SLRIConv3d, {"in_channels": 1, "out_channels": 2, "kernel_size": 7, "padding": 3}, (1, 1, 37, 29, 43)
+    ),
+    "many chunks": Case(
+        SLRIConv3d, {"in_channels": 50, "out_channels": 7, "kernel_size": 5, "padding": 2}, (1, 50, 5, 6, 19)
+    ),
+    "many passes": Case(SSEConv3d, {"in_channels": 2, "out_channels": 7, "kernel_size": 13}, (1, 2, 15, 16, 21)),
+    "wide G-LRI": Case(GLRIConv3d, {"in_channels": 17, "out_channels": 5, "kernel_size": 3}, (2, 17, 9, 12, 11)),
+    "longest side": Case(
+        SSEConv3d, {"in_channels": 1, "out_channels": 2, "kernel_size": (63, 2, 3), "max_degree": 1}, (1, 1, 66, 4, 5)
+    ),
+    "wide dilation": Case(
+        GLRIConv3d,
+        {"in_channels": 1, "out_channels": 1, "kernel_size": 3, "dilation": 18, "padding": 18},
+        (1, 1, 20, 21, 22),
+    ),
+    "masked": Case(
+        SSEConv3d,
+        {"in_channels": 2, "out_channels": 6, "kernel_size": 3, "groups": 2},
+        (2, 2, 40, 21, 33),
+        "relu",
+        "bool",
+    ),
+}
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("name", LARGE)
+def test_work_that_is_split(name, count, strategy, threads):
+    threads(count)
+    compare(LARGE[name])
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_gradcheck(layer):
+    module = Case(
+        layer,
+        {"in_channels": 2, "out_channels": 2, "kernel_size": 3, "padding": 1, "stride": (1, 2, 1), "bias": True},
+        (),
+    ).build()
+    x = torch.randn(1, 2, 3, 4, 3, dtype=torch.float64, requires_grad=True)
+    # gradcheck perturbs the parameters in place.
+    assert torch.autograd.gradcheck(lambda x, *_: module(x), (x, *module.parameters()))
