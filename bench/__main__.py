@@ -1,0 +1,45 @@
+"""The benchmarks' command line."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+from pathlib import Path
+
+import torch
+
+COMMANDS = {
+    "demo": "check the layers against the reference, then print the headline speed and memory",
+    "speed": "time of the named cases, and against orientations, degree, size and volume",
+    "memory": "peak memory of the named cases, and against orientations, degree, size and volume",
+    "scaling": "threads, the cost of a call, fused pooling, masks, rotation sets and a whole scan",
+    "sweep": "look for shapes at which the layers are slower than the reference",
+    "invariance": "error against the angle of rotation, beside Conv3d, e3nn and escnn",
+    "paper": "train the paper's networks on its synthetic textures, and print its tables",
+    "cuda-report": "registers, spills, occupancy and instruction mix of the compiled CUDA kernels",
+}
+
+
+def main(argv: list[str] | None = None) -> None:
+    argv = sys.argv[1:] if argv is None else argv
+    parser = argparse.ArgumentParser(prog="python -m bench")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        command.add_argument("--out", type=Path, default=Path("results"), help="folder for JSON and plots")
+        command.add_argument("--device", type=torch.device, default="cpu")
+        if argv[:1] == [name]:
+            module = importlib.import_module(f"bench.{name.replace('-', '_')}")
+            getattr(module, "add_arguments", lambda _: None)(command)
+    arguments = parser.parse_args(argv)
+    if arguments.device.type == "cuda" and not torch.cuda.is_available():
+        parser.error("--device cuda: PyTorch sees no GPU")
+    # TF32 would round the reference's sums, and the check before each timing would fail.
+    torch.backends.cudnn.allow_tf32 = False
+    torch.backends.cudnn.benchmark = True
+    module.main(arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""The named cases, and the curves that vary one of their settings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lri_cuda import GLRIConv3d, SLRIConv3d, SSEConv3d
+
+OPERATORS = ("S-LRI", "SSE", "G-LRI")
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    shape: tuple[int, ...]
+    filters: int
+    size: int
+    degree: int
+    rotations: int
+    stride: int = 1
+    same: bool = False
+    input_gradient: bool = False
+    groups: int = 1
+    operator: str = "S-LRI"
+
+    @property
+    def conv(self) -> dict[str, Any]:
+        return {"stride": self.stride, "padding": self.size // 2 if self.same else 0, "groups": self.groups}
+
+    def layer(self) -> SLRIConv3d | SSEConv3d | GLRIConv3d:
+        channels = self.shape[1]
+        if self.operator == "SSE":
+            return SSEConv3d(channels, self.filters * (self.degree + 1), self.size, max_degree=self.degree, **self.conv)
+        if self.operator == "G-LRI":
+            return GLRIConv3d(channels, self.filters, self.size, rotations=min(self.rotations, 24), **self.conv)
+        return SLRIConv3d(
+            channels, self.filters, self.size, max_degree=self.degree, rotations=self.rotations, **self.conv
+        )
+
+    def input(self, device: torch.device) -> Tensor:
+        return torch.randn(self.shape, device=device, requires_grad=self.input_gradient)
+
+
+CASES = {
+    case.name: case
+    for case in (
+        Case("texture", (8, 1, 32, 32, 32), 2, 7, 3, 72),
+        Case("nodule", (8, 1, 64, 64, 64), 4, 9, 2, 72, stride=2),
+        Case("wide5", (2, 16, 32, 32, 32), 16, 5, 2, 24, same=True, input_gradient=True),
+        Case("wide3", (2, 32, 32, 32, 32), 32, 3, 2, 24, same=True, input_gradient=True),
+        Case("memory", (1, 1, 128, 128, 128), 4, 7, 3, 72, same=True),
+        Case("scan", (1, 1, 300, 512, 512), 4, 7, 3, 72, same=True),
+    )
+}
+
+
+def curves() -> dict[str, dict[int, Case]]:
+    texture = CASES["texture"]
+    return {
+        "orientations": {count: replace(texture, rotations=count) for count in (4, 24, 72, 288)},
+        "degree": {degree: replace(texture, degree=degree) for degree in (0, 1, 3, 5)},
+        "kernel size": {size: replace(texture, size=size) for size in (5, 7, 9, 11)},
+        "volume side": {side: replace(texture, shape=(1, 1, side, side, side)) for side in (16, 32, 64, 96)},
+    }

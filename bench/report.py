@@ -1,0 +1,54 @@
+"""Tables, JSON and plots."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lri_cuda._diagnostics import describe
+
+Series = Mapping[str, Mapping[Any, float]]
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Prints a Markdown table."""
+    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    print(f"\n{title}\n")
+    for row in cells:
+        print("| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |", flush=True)
+
+
+def save(folder: Path, name: str, results: Any, device: torch.device) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    partial = folder / f".{name}.json.{os.getpid()}"
+    partial.write_text(json.dumps({"machine": describe(), "device": str(device), "results": results}, indent=1))
+    partial.replace(folder / f"{name}.json")
+
+
+def plot(path: Path, panels: Mapping[tuple[str, str], Series], columns: int, log: bool = True) -> None:
+    """One panel for each (x label, y label), with a line for each series. A dashed line is the paper's."""
+    from matplotlib.figure import Figure
+
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(4.2 * columns, 3.3 * rows), layout="constrained")
+    for index, ((x_label, y_label), series) in enumerate(panels.items(), start=1):
+        axes = figure.add_subplot(
+            rows, columns, index, xlabel=x_label, ylabel=y_label, yscale="log" if log else "linear"
+        )
+        colours = list(dict.fromkeys(name.removesuffix(" (paper)") for name in series))
+        for name, points in series.items():
+            style = "--" if name.endswith(" (paper)") else "o-"
+            colour = f"C{colours.index(name.removesuffix(' (paper)'))}"
+            axes.plot(list(points), list(points.values()), style, color=colour, label=name, markersize=4)
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize=7)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=90)
+    print(f"\nwrote {path}")

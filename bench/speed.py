@@ -1,0 +1,72 @@
+"""`python -m bench speed`."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from bench import contenders, report
+from bench.cases import CASES, OPERATORS, Case, curves
+from bench.limit import fma_rate, multiply_adds
+from bench.timing import measure
+
+MODES = ("forward", "step")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--cases", nargs="*", choices=list(CASES)[:5], default=list(CASES)[:4])
+    parser.add_argument("--operators", nargs="+", choices=OPERATORS, default=OPERATORS)
+    parser.add_argument("--against", nargs="*", choices=contenders.NAMES[1:], default=contenders.NAMES[1:])
+    parser.add_argument("--repeats", type=int, choices=range(2, 1001), default=7, metavar="N")
+    parser.add_argument("--no-curves", action="store_true")
+
+
+def speed_tables(
+    cases: Sequence[Case], names: Sequence[str], device: torch.device, repeats: int
+) -> list[dict[str, Any]]:
+    results = []
+    for case in tqdm(cases, "timing", leave=False, disable=None):
+        limits = [1e3 * count / fma_rate(device) for count in multiply_adds(case)]
+        times = measure(case, names, device, repeats)
+        results.append(
+            {"case": case.name, "operator": case.operator, "limit_ms": dict(zip(MODES, limits, strict=True)), **times}
+        )
+    for mode in MODES:
+        rows = []
+        for result in results:
+            ours = result[mode]["ours"]
+            others = [f"{result[mode][name]} ({result[mode][name].ms / ours.ms:.2f}×)" for name in names[1:]]
+            rows.append(
+                [result["case"], result["operator"], ours, f"{result['limit_ms'][mode] / ours.ms:.0%}", *others]
+            )
+        title = f"{mode}: median ms ± half the interquartile range (times ours); limit at {fma_rate(device) / 1e9:.0f} G FMA/s"
+        report.table(title, ["case", "layer", "ours", "of limit", *names[1:]], rows)
+    return results
+
+
+def main(arguments: argparse.Namespace) -> None:
+    names = ["ours", *filter(contenders.installed, arguments.against)]
+    if missing := [name for name in arguments.against if name not in names]:
+        print(f"not installed, so not run: {', '.join(missing)}")
+    cases = [replace(CASES[name], operator=operator) for operator in arguments.operators for name in arguments.cases]
+    results: dict[str, Any] = {"cases": speed_tables(cases, names, arguments.device, arguments.repeats)}
+    if not arguments.no_curves:
+        results["curves"] = {
+            axis: {
+                x: measure(case, names, arguments.device, 3)
+                for x, case in tqdm(points.items(), axis, leave=False, disable=None)
+            }
+            for axis, points in curves().items()
+        }
+        panels = {
+            (axis, f"{mode}, ms"): {name: {x: times[mode][name].ms for x, times in points.items()} for name in names}
+            for mode in MODES
+            for axis, points in results["curves"].items()
+        }
+        report.plot(arguments.out / "speed.png", panels, columns=4)
+    report.save(arguments.out, "speed", results, arguments.device)
