@@ -1,6 +1,7 @@
 // The module `_lri_cuda`: checks every buffer, takes a workspace from PyTorch, and runs a kernel without the
 // GIL.
 #include <pybind11/stl.h>
+#include <sys/mman.h>
 
 #include <array>
 #include <optional>
@@ -25,6 +26,17 @@ int memory_of(int device) {
   device = kHost;
 #endif
   return device;
+}
+
+// The first write to fresh memory takes a fault for each page, which can cost as much as a kernel's
+// arithmetic. So ask for huge pages within a large result, as NumPy does.
+void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr uintptr_t kHuge = 2 << 20;
+  const uintptr_t start = reinterpret_cast<uintptr_t>(data), first = round_up(start, kHuge),
+                  end = (start + bytes) / kHuge * kHuge;
+  if (data && first < end) madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
+#endif
 }
 
 void require(bool holds, const char* message) {
@@ -171,6 +183,11 @@ class Kernel {
         reinterpret_cast<uintptr_t>(torch_.data(workspace, "workspace", torch_.uint8, bytes, memory_));
     b.workspace = reinterpret_cast<void*>(round_up<uintptr_t>(start, 64));
     const py::gil_scoped_release release;
+    if (cpu_) {
+      const size_t value = p_.dtype == Dtype::kFloat64 ? 8 : 4;
+      prefer_huge_pages(b.output, output_size() * value);
+      prefer_huge_pages(b.grad_input, input_size() * value);
+    }
     launch(backward, b, stream);
   }
 

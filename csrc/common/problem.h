@@ -100,7 +100,7 @@ struct Buffers {
   double* sums;             // [batch, sample_sums]
   const int32_t* chosen;    // [batch, out_channels]: the winning orientation of a kOrientation sum
   const void* grad_output;  // as the output, or [batch, out_channels] for a sum
-  void* grad_input;         // zeroed by the caller; in the type of the tables
+  void* grad_input;         // in the type of the tables
   double* grad_weights;
   double* grad_steering;
   void* workspace;  // null: a kernel only returns the number of bytes that it needs

@@ -58,7 +58,7 @@ class Worker {
 
   void start() {
     if (p_.moments) clear(features_.data, features_.pitch * runs_);
-    if (buffers_.grad_input) clear(grad_features_, chunk_size_);
+
     if (buffers_.grad_steering) {
       clear(grad_rows_, p_.filters * winners_.filter_size());
       clear(grad_steering, p_.steering());
@@ -242,6 +242,13 @@ size_t run(const Plan& plan, const Buffers& buffers) {
   {
     schedule.skip_unmasked(buffers);
     packed.fill(plan, buffers);
+    if (buffers.grad_input) {
+      const Problem& p = plan.problem;
+#pragma omp for
+      for (int64_t plane = 0; plane < p.batch * p.groups * p.channels * p.in[0]; ++plane) {
+        clear(static_cast<T*>(buffers.grad_input) + plane * p.in[1] * p.in[2], int64_t(p.in[1]) * p.in[2]);
+      }
+    }
     // Input gradients overlap, so threads stop after each task to add them in order.
     const int64_t tasks = schedule.tasks(), round = buffers.grad_input ? threads : tasks + 1;
     for (int64_t first = 0; first == 0 || first < tasks; first += round) {

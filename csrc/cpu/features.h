@@ -5,45 +5,49 @@
 
 namespace lri::cpu::LRI_VARIANT {
 
-template <class T>
-__attribute__((noinline)) void fold(const Pass& pass, const Vec<T>* staged, const int32_t* positions,
-                                    Vec<T>* sums) {
-  const Vec<T>* at[kRun];
-  for (int v = 0; v < kRun; ++v) at[v] = staged + positions[v];
+// Calls f(axes, position's staged input, image offsets, its first sum) for each tap and position of a run.
+template <class Staged, class Sum, class F>
+LRI_INLINE void each_fold(const Pass& pass, Staged* staged, const int32_t* positions, Sum* sums, F&& f) {
+  Staged* at[kRun];
+  for (int v = 0; v < kRun; ++v) at[v] = address(staged, positions[v]);
   for (const Fold& tap : pass.folds) {
     with_count<4>(tap.axes + 1, [&](auto count) LRI_LAMBDA {
       constexpr int kAxes = count.value - 1;
+      int64_t image[1 << kAxes];
+      for (int i = 0; i < 1 << kAxes; ++i) image[i] = tap.image[i];
       LRI_UNROLL
-      for (int v = 0; v < kRun; ++v) {
-        Vec<T> image[1 << kAxes];
-        LRI_UNROLL
-        for (int i = 0; i < 1 << kAxes; ++i) image[i] = at[v][tap.image[i]];
-        butterfly<kAxes>(image);
-        LRI_UNROLL
-        for (int i = 0; i < 1 << kAxes; ++i) sums[tap.row[i] + v] = image[i];
-      }
+      for (int v = 0; v < kRun; ++v) f(std::integral_constant<int, kAxes>(), at[v], image, sums + v);
+      sums = address(sums, kRun << kAxes);
     });
   }
 }
 
-// The transpose of `fold`. Row 0 of the sums must be zero.
+template <class T>
+__attribute__((noinline)) void fold(const Pass& pass, const Vec<T>* staged, const int32_t* positions,
+                                    Vec<T>* sums) {
+  each_fold(pass, staged, positions, sums,
+            [](auto axes, const Vec<T>* at, const int64_t* image, Vec<T>* sum) LRI_LAMBDA {
+              constexpr int kImages = 1 << axes.value;
+              Vec<T> value[kImages];
+              for (int i = 0; i < kImages; ++i) value[i] = at_byte(at, image[i]);
+              butterfly<axes.value>(value);
+              LRI_UNROLL
+              for (int i = 0; i < kImages; ++i) sum[i * kRun] = value[i];
+            });
+}
+
+// The transpose of `fold`.
 template <class T>
 __attribute__((noinline)) void unfold(const Pass& pass, const Vec<T>* sums, const int32_t* positions,
                                       Vec<T>* staged) {
-  for (int v = 0; v < kRun; ++v) {
-    Vec<T>* at = staged + positions[v];
-    for (const Fold& tap : pass.folds) {
-      with_count<4>(tap.axes + 1, [&](auto count) LRI_LAMBDA {
-        constexpr int kAxes = count.value - 1;
-        Vec<T> image[1 << kAxes];
-        LRI_UNROLL
-        for (int i = 0; i < 1 << kAxes; ++i) image[i] = sums[tap.row[i] + v];
-        butterfly<kAxes>(image);
-        LRI_UNROLL
-        for (int i = 0; i < 1 << kAxes; ++i) at[tap.image[i]] += image[i];
-      });
-    }
-  }
+  each_fold(pass, staged, positions, sums,
+            [](auto axes, Vec<T>* at, const int64_t* image, const Vec<T>* sum) LRI_LAMBDA {
+              constexpr int kImages = 1 << axes.value;
+              Vec<T> value[kImages];
+              for (int i = 0; i < kImages; ++i) value[i] = sum[i * kRun];
+              butterfly<axes.value>(value);
+              for (int i = 0; i < kImages; ++i) at_byte(at, image[i]) += value[i];
+            });
 }
 
 // The weights and the basis in the order of their panels. All threads share them.
@@ -107,7 +111,7 @@ void spread(const Plan& plan, const Chunk& chunk, const T* basis, const Vec<T>* 
       unfold<T>(plan.passes[chunk.pass], features, positions, staged);
       continue;
     }
-    clear(sums, kRun);
+
     for (const Pass& pass : plan.passes) {
       multiply(pass.from_moments, basis, features, sums);
       unfold<T>(pass, sums, positions, staged);

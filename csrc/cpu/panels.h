@@ -30,14 +30,18 @@ void pack(const Panel& panel, const T* table, T* packed) {
 template <int kRows, class T>
 LRI_INLINE void multiply_tile(Vec<T>* target, const int32_t* rows, const Vec<T>* source,
                               const int32_t* columns, int count, const T* weights, bool fresh) {
-  Vec<T> sum[kRows][kRun];
-  LRI_UNROLL
-  for (int r = 0; r < kRows; ++r) {
+  Vec<T> sum[kRows][kRun] = {};
+  if (!fresh) {
     LRI_UNROLL
-    for (int v = 0; v < kRun; ++v) sum[r][v] = fresh ? Vec<T>{} : target[rows[r] + v];
+    for (int r = 0; r < kRows; ++r) {
+      const Vec<T>* row = &at_byte(target, rows[r]);
+      LRI_UNROLL
+      for (int v = 0; v < kRun; ++v) sum[r][v] = row[v];
+    }
   }
-  for (int c = 0; c < count; ++c, weights += kRows) {
-    const Vec<T>* column = source + columns[c];
+#pragma GCC unroll 2
+  for (const int32_t* end = columns + count; columns != end; ++columns, weights += kRows) {
+    const Vec<T>* column = address(&at_byte(source, *columns), 0);
     LRI_UNROLL
     for (int v = 0; v < kRun; ++v) {
       Vec<T> value = column[v];
@@ -50,8 +54,9 @@ LRI_INLINE void multiply_tile(Vec<T>* target, const int32_t* rows, const Vec<T>*
   }
   LRI_UNROLL
   for (int r = 0; r < kRows; ++r) {
+    Vec<T>* row = &at_byte(target, rows[r]);
     LRI_UNROLL
-    for (int v = 0; v < kRun; ++v) target[rows[r] + v] = sum[r][v];
+    for (int v = 0; v < kRun; ++v) row[v] = sum[r][v];
   }
 }
 
@@ -70,6 +75,13 @@ __attribute__((noinline)) void multiply(const std::vector<Panel>& panels, const 
                                         const Vec<T>* source, Vec<T>* target) {
   for (const Panel& panel : panels) {
     const int rows = panel.rows.size(), columns = panel.columns.size();
+    if (rows <= kTileRows && panel.copies == 1) {  // the many small panels of the basis
+      with_count<kTileRows>(rows, [&](auto tile) LRI_LAMBDA {
+        multiply_tile<tile.value>(target, panel.rows.at.data(), source, panel.columns.at.data(), columns,
+                                  packed + panel.packed, panel.fresh);
+      });
+      continue;
+    }
     for (int copy = 0; copy < panel.copies * kRun; copy += kRun) {
       for (int first = 0, count; first < rows; first += count) {
         count = tile_rows(rows - first);
@@ -102,15 +114,19 @@ template <int kRows, class T>
 LRI_INLINE void correlate_tile(const Strip<T>& grads, const int32_t* rows, const Strip<T>& features,
                                const int32_t* columns, int runs, int length, double* gradient, int pitch) {
   Vec<T> sum[kRows][kTileColumns] = {};
+  int64_t row_bytes[kRows], column_bytes[kTileColumns];
+  for (int r = 0; r < kRows; ++r) row_bytes[r] = rows[r];
+  for (int c = 0; c < kTileColumns; ++c) column_bytes[c] = columns[c];
   for (int run = 0; run < runs; ++run) {
     const Vec<T>*grad = grads[run], *feature = features[run];
-    for (const Vec<T>* end = grad + length; grad < end; ++grad, ++feature) {
+    for (const Vec<T>* end = grad + length; grad < end;
+         grad = address(grad, 1), feature = address(feature, 1)) {
       Vec<T> row[kRows];
       LRI_UNROLL
-      for (int r = 0; r < kRows; ++r) row[r] = grad[rows[r]];
+      for (int r = 0; r < kRows; ++r) row[r] = at_byte(grad, row_bytes[r]);
       LRI_UNROLL
       for (int c = 0; c < kTileColumns; ++c) {
-        Vec<T> value = feature[columns[c]];
+        Vec<T> value = at_byte(feature, column_bytes[c]);
 #ifdef __AVX2__
         asm("" : "+v"(value));
 #endif

@@ -10,7 +10,7 @@
 namespace lri::cpu {
 namespace {
 
-constexpr int kPassBytes = 20 << 10, kMomentChunkBytes = 96 << 10;
+constexpr int kPassBytes = 48 << 10, kMomentChunkBytes = 96 << 10;
 constexpr int kBundle = 3;  // rows of the basis that share their columns
 
 struct Sum {
@@ -45,12 +45,27 @@ class Planner {
         panel.fresh = &chunk == &plan_.chunks.front();
         panel.packed = plan_.mix_size;
         plan_.mix_size += int64_t(panel.rows.size()) * panel.columns.size();
-        chunk.unmix.push_back({panel.columns, panel.rows, panel.copies, true, panel.packed});
+        if (panel.columns.size())
+          chunk.unmix.push_back({panel.columns, panel.rows, panel.copies, true, panel.packed});
       }
+      to_bytes(chunk.mix);
+      to_bytes(chunk.unmix);
+    }
+    for (Pass& pass : plan_.passes) {
+      to_bytes(pass.to_moments);
+      to_bytes(pass.from_moments);
     }
   }
 
  private:
+  void to_bytes(std::vector<Panel>& panels) const {
+    for (Panel& panel : panels) {
+      for (Side* side : {&panel.rows, &panel.columns}) {
+        for (int32_t& at : side->at) at *= kRun * plan_.variant->vector_bytes;
+      }
+    }
+  }
+
   int rows_in(int bytes) const { return bytes / (kRun * plan_.variant->vector_bytes); }
 
   bool nonzero(int64_t at) const {
@@ -59,7 +74,8 @@ class Planner {
   }
 
   void split_taps() {
-    const int pitch[3] = {plan_.axis[1].extent() * plan_.axis[2].extent(), plan_.axis[2].extent(), 1};
+    const int bytes = plan_.variant->vector_bytes, line = plan_.axis[2].extent() * bytes;
+    const int pitch[3] = {plan_.axis[1].extent() * line, line, bytes};
     for (int t = 0; t < p_.taps; ++t) {
       if (t == 0 || plan_.passes.back().rows + 8 > rows_in(kPassBytes)) {
         plan_.passes.emplace_back();
@@ -80,8 +96,6 @@ class Planner {
         fold.axes += low != high;
       }
       for (int i = 0; i < 1 << fold.axes; ++i) {
-        if (!used_[parity[i]]) continue;
-        fold.row[i] = pass.rows * kRun;
         sums_.back().push_back({t, parity[i], pass.rows++, float(8 >> fold.axes)});
       }
       pass.folds.push_back(fold);
@@ -116,6 +130,13 @@ class Planner {
           }
           if (panel.columns.size() || plan_.chunks.empty()) chunk.mix.push_back(std::move(panel));
         }
+        Panel unread;  // sums of a parity that no harmonic has, whose gradient is zero
+        for (int c = 0; c < chunk.channels; ++c) {
+          for (const Sum& sum : sums_[pass]) {
+            if (!used_[sum.parity]) unread.rows.add(c * chunk.channel_rows + sum.row, 0);
+          }
+        }
+        if (unread.rows.size()) chunk.unmix.push_back(std::move(unread));
         plan_.chunks.push_back(std::move(chunk));
       }
     }

@@ -18,12 +18,12 @@ constexpr int kRun = 4;
 
 // The rows or the columns of a panel.
 struct Side {
-  std::vector<int32_t> at;      // first vector of each line in its buffer
+  std::vector<int32_t> at;      // where each line starts in its buffer: in rows while planning, then in bytes
   std::vector<int64_t> source;  // a weight is table[row.source + column.source], times both scales
   std::vector<float> scale;
 
   void add(int line, int64_t from, float factor = 1) {
-    at.push_back(line * kRun);
+    at.push_back(line);
     source.push_back(from);
     scale.push_back(factor);
   }
@@ -38,16 +38,16 @@ struct Panel {
   int64_t packed = 0;  // where its weights start
 };
 
-// The mirror images of one tap, and the rows that get their sums. Row 0 takes those that nothing reads.
+// A tap's 2^axes mirror images, as staged offsets in bytes. Their sums fill as many consecutive rows.
 struct Fold {
   int axes;
-  int32_t image[8], row[8];
+  int32_t image[8];
 };
 
-// As many taps as keep their folded sums in the first-level cache.
+// As many taps as keep their folded sums in a near cache.
 struct Pass {
   std::vector<Fold> folds;
-  int rows = 1;
+  int rows = 0;
   std::vector<Panel> to_moments, from_moments;
 };
 

@@ -36,6 +36,20 @@ LRI_INLINE Vec<T> load_unaligned(const T* from) {
   return v;
 }
 
+// base + offset, as an address that the compiler can't take apart. GCC would otherwise rebuild it for each
+// constant offset from it, which takes more instructions than the arithmetic.
+template <class V>
+LRI_INLINE V* address(V* base, int64_t offset) {
+  base += offset;
+  asm("" : "+r"(base));
+  return base;
+}
+
+template <class V>
+LRI_INLINE V& at_byte(V* base, int64_t bytes) {
+  return *reinterpret_cast<V*>(reinterpret_cast<uintptr_t>(base) + bytes);
+}
+
 template <class T>
 LRI_INLINE void clear(T* data, int64_t count) {
   std::memset(static_cast<void*>(data), 0, count * sizeof(T));
