@@ -30,7 +30,7 @@ def _pad_axis(x: Tensor, dim: int, before: int, after: int, mode: str) -> Tensor
     )
 
 
-def _on_output_grid(mask: Tensor, x: Tensor, config: Config) -> Tensor:
+def on_output_grid(mask: Tensor, x: Tensor, config: Config) -> Tensor:
     grid = config.output_grid(x.shape[2:])
     if tuple(mask.shape) != (x.shape[0], 1, *grid):
         if tuple(mask.shape) != (x.shape[0], 1, *x.shape[2:]):
@@ -79,7 +79,7 @@ def apply(operands: Operands, config: Config, padding_mode: str = "zeros") -> Te
         raise TypeError(f"input has dtype {x.dtype}, but the parameters have {weight.dtype}")
 
     if mask is not None:
-        mask = _on_output_grid(mask, x, config)
+        mask = on_output_grid(mask, x, config)
     if padding_mode != "zeros":
         config.output_grid(x.shape[2:])  # refuses an empty axis
         for a in range(3):

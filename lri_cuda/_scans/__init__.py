@@ -1,0 +1,1 @@
+"""From NIfTI files to trained classifiers and their predictions."""

@@ -1,0 +1,108 @@
+"""The paper's networks: one layer, a ReLU, an average over space or a mask, and a classifier."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lri_cuda import _limits
+from lri_cuda._apply import on_output_grid
+from lri_cuda._config import Config
+from lri_cuda._layer_base import Convolution
+from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d
+
+__all__ = ["NETWORKS", "Network", "nodule_network", "texture_network"]
+
+NETWORKS = ("z3", "z3-wide", "g-lri", "g-ri", "sse-lri", "s-lri", "s-ri")
+
+
+class Network(nn.Module):
+    """Call it as `network(x, mask=None)` for the logits. The mask is as in `SLRIConv3d.pooled`."""
+
+    def __init__(self, layer: nn.Module, head: nn.Module) -> None:
+        super().__init__()
+        self.layer, self.head = layer, head
+
+    def features(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        """[B, channels]: what the classifier sees."""
+        layer = self.layer
+        if isinstance(layer, Convolution):
+            return layer.pooled(x, mask, relu=True)
+        if not isinstance(layer, nn.Conv3d):
+            return layer(x, mask)
+        maps = layer(x).relu_()
+        if mask is None:
+            return maps.mean((2, 3, 4))
+        window = Config("g_lri", layer.kernel_size, "", 0, "1", False, 1, layer.stride, (0,) * 6, (1, 1, 1), 1, "mean")
+        weights = on_output_grid(mask, x, window).to(maps.dtype)
+        total = weights.sum((2, 3, 4))
+        return (maps * weights).sum((2, 3, 4)) / torch.where(total == 0, 1, total)
+
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        return self.head(self.features(x, mask))
+
+
+def _layer(
+    kind: str, channels: int, filters: int, size: int, stride: int, rotations: int | None, **harmonic: Any
+) -> Any:
+    if kind not in NETWORKS:
+        raise ValueError(f"kind must be one of {', '.join(NETWORKS)}, got {kind!r}")
+    if rotations is not None and kind in ("z3", "z3-wide", "sse-lri"):
+        raise ValueError(f"rotations must be None for {kind}, which tries no orientations")
+    if kind.startswith("z3"):
+        conv = nn.Conv3d(channels, filters, size, stride)
+        nn.init.kaiming_normal_(conv.weight, nonlinearity="relu")
+        nn.init.zeros_(conv.get_parameter("bias"))
+        return conv.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+    if kind.startswith("g-"):
+        free = GLRIConv3d if kind == "g-lri" else GRIPool3d
+        return free(channels, filters, size, stride, bias=True, rotations=24 if rotations is None else rotations)
+    if kind == "sse-lri":
+        degree = _limits.integer("max_degree", harmonic["max_degree"], 0, _limits.MAX_DEGREE)
+        energies = SSEConv3d(channels, filters * (degree + 1), size, stride, **harmonic)
+        nn.init.normal_(energies.radial)  # the paper's scale: there is no stack to keep finite
+        return energies
+    steered = SLRIConv3d if kind == "s-lri" else SRIPool3d
+    return steered(channels, filters, size, stride, rotations=72 if rotations is None else rotations, **harmonic)
+
+
+def texture_network(
+    kind: str,
+    *,
+    separable: bool = False,
+    max_degree: int = 3,
+    rotations: int | None = None,
+    classes: int = 2,
+    in_channels: int = 1,
+) -> Network:
+    """Two filters of size 7 (144 for "z3-wide") and a linear classifier. `kind` is one of `NETWORKS`.
+
+    `rotations` is 24 for free kernels and 72 for steerable ones, unless given.
+
+    >>> sum(parameter.numel() for parameter in texture_network("s-lri").parameters())
+    96
+    """
+    filters = 144 if kind == "z3-wide" else 2
+    layer = _layer(kind, in_channels, filters, 7, 1, rotations, max_degree=max_degree, separable=separable)
+    return Network(layer, nn.Linear(layer.out_channels, classes))
+
+
+def nodule_network(
+    kind: str,
+    *,
+    separable: bool = False,
+    max_degree: int = 2,
+    rotations: int | None = None,
+    classes: int = 2,
+    in_channels: int = 1,
+) -> Network:
+    """Four filters of size 9 and stride 2 (96 for "z3-wide"), and a classifier with 128 hidden units.
+
+    >>> nodule_network("sse-lri")(torch.rand(3, 1, 17, 17, 17), torch.ones(3, 1, 17, 17, 17)).shape
+    torch.Size([3, 2])
+    """
+    filters = 96 if kind == "z3-wide" else 4
+    layer = _layer(kind, in_channels, filters, 9, 2, rotations, max_degree=max_degree, separable=separable)
+    return Network(layer, nn.Sequential(nn.Linear(layer.out_channels, 128), nn.ReLU(), nn.Linear(128, classes)))
