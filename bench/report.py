@@ -37,7 +37,8 @@ def plot(path: Path, panels: Mapping[tuple[str, str], Series], columns: int, log
     from matplotlib.figure import Figure
 
     rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(4.2 * columns, 3.3 * rows), layout="constrained")
+    palette = [*(f"C{i}" for i in range(10)), "black", "navy", "lime"]
+    figure = Figure(figsize=(max(7, 4.2 * columns), 3.3 * rows), layout="constrained")
     for index, ((x_label, y_label), series) in enumerate(panels.items(), start=1):
         axes = figure.add_subplot(
             rows, columns, index, xlabel=x_label, ylabel=y_label, yscale="log" if log else "linear"
@@ -45,10 +46,10 @@ def plot(path: Path, panels: Mapping[tuple[str, str], Series], columns: int, log
         colours = list(dict.fromkeys(name.removesuffix(" (paper)") for name in series))
         for name, points in series.items():
             style = "--" if name.endswith(" (paper)") else "o-"
-            colour = f"C{colours.index(name.removesuffix(' (paper)'))}"
+            colour = palette[colours.index(name.removesuffix(" (paper)"))]
             axes.plot(list(points), list(points.values()), style, color=colour, label=name, markersize=4)
         axes.grid(alpha=0.3)
-        axes.legend(fontsize=7)
+        axes.legend(fontsize=7, **({"loc": "center left", "bbox_to_anchor": (1, 0.5)} if columns == 1 else {}))
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)
     print(f"\nwrote {path}")

@@ -226,7 +226,7 @@ class Call:
         grad = _contiguous(grad * slopes[0], self.tables) if self.config.pooled else _contiguous(grad, self.storage)
         stream = _stream(x)
         buffers = self._buffers(operands, stream)
-        grad_x = x.new_zeros(x.shape, dtype=self.tables) if wanted[0] else None
+        grad_x = x.new_empty(x.shape, dtype=self.tables) if wanted[0] else None
         grad_tables = [
             torch.empty_like(table, dtype=torch.float64) if want and table is not None else None
             for table, want in zip(buffers[1:3], wanted[1:3], strict=True)

@@ -5,8 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from lri_cuda._limits import MAX_KNOTS, MAX_SIDE, integer, positive_real
+
+
+def voxel_size(spacing: Any) -> tuple[float, ...]:
+    sides = list(spacing) if hasattr(spacing, "__len__") else [spacing] * 3
+    if len(sides) != 3:
+        raise ValueError(f"spacing must have 3 values, for (D, H, W), got {spacing!r}")
+    return tuple(positive_real("spacing", side) for side in sides)
 
 
 @dataclass(frozen=True, init=False)
@@ -29,10 +37,7 @@ class Ball:
 
     def __init__(self, radius: float, spacing: float | Sequence[float] = (1, 1, 1), knots: int = 4) -> None:
         radius = positive_real("radius", radius)
-        sides = list(spacing) if hasattr(spacing, "__len__") else [spacing] * 3  # type: ignore[arg-type]
-        if len(sides) != 3:
-            raise ValueError(f"spacing must have 3 values, for (D, H, W), got {spacing!r}")
-        steps = tuple(positive_real("spacing", side) for side in sides)
+        steps = voxel_size(spacing)
         knots = integer("knots", knots, 1, MAX_KNOTS)
         if not 1e-3 <= radius / max(steps) <= radius / min(steps) <= MAX_SIDE // 2 - 1:
             raise ValueError(

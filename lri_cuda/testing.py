@@ -1,0 +1,134 @@
+"""Measures how far any model's output depends on how its input is turned."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+from torch import Tensor, nn
+
+from lri_cuda import _limits
+from lri_cuda._apply import require_tensor
+from lri_cuda._geometry.ball import voxel_size
+from lri_cuda._geometry.rotations import right_angles
+from lri_cuda._turning import turn, turn_exactly
+
+__all__ = ["InvarianceReport", "invariance_report"]
+
+
+@dataclass(frozen=True)
+class InvarianceReport:
+    """Each error is a root mean square, relative to that of the output."""
+
+    right_angle: float  # the worst over the right-angle rotations that map the grid to itself
+    arbitrary: float  # the mean over random rotations
+    interpolation: float  # the same for shifts by part of a voxel: they resample alike, but turn nothing
+
+    def __str__(self) -> str:
+        return (
+            f"right angles: {self.right_angle:.1e}\n"
+            f"arbitrary rotations: {self.arbitrary:.2%}, where interpolation alone gives {self.interpolation:.2%}"
+        )
+
+
+@contextmanager
+def _evaluating(model: object) -> Iterator[None]:
+    modes = [(module, module.training) for module in model.modules()] if isinstance(model, nn.Module) else []
+    try:
+        if isinstance(model, nn.Module):
+            model.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for module, mode in modes:
+            module.train(mode)
+
+
+def _error(actual: Tensor, expected: Tensor) -> float:
+    difference = (actual.double() - expected.double()).norm()
+    return float(difference and difference / expected.double().norm())
+
+
+def _radii(grid: Sequence[int], spacing: Sequence[float]) -> Tensor:
+    """Each voxel's distance from the centre, over the radius of the largest ball that fits."""
+    axes = [(torch.arange(side) - (side - 1) / 2) * step for side, step in zip(grid, spacing, strict=True)]
+    return torch.stack(torch.meshgrid(*axes, indexing="ij")).norm(dim=0) / min(np.multiply(grid, spacing) / 2)
+
+
+def invariance_report(
+    model: Callable[[Tensor], Tensor],
+    x: Tensor,
+    *,
+    spacing: float | Sequence[float] = (1, 1, 1),
+    angle: float | None = None,
+    trials: int = 8,
+    seed: int = 0,
+) -> InvarianceReport:
+    """Turns `x` [B, C, D, H, W] about its centre, and compares what `model` makes of it, in eval mode.
+
+    An output map must turn with the input; any other output must stay as it is. For arbitrary rotations, `x` fades
+    to zero toward the largest ball that fits in it, so that nothing leaves the volume, and maps are compared in
+    the inner part of their own. The `trials` rotations are uniform, or by `angle` degrees about random axes.
+
+    >>> from lri_cuda import SSEConv3d
+    >>> invariance_report(SSEConv3d(1, 4, 7), torch.rand(1, 1, 16, 16, 16), trials=1).right_angle < 1e-5
+    True
+    """
+    require_tensor("x", x)
+    if x.dim() != 5 or not x.is_floating_point() or not x.numel():
+        raise ValueError(f"x must be a floating-point tensor of shape [B, C, D, H, W], got {x.dtype} {list(x.shape)}")
+    steps, trials = voxel_size(spacing), _limits.integer("trials", trials, 1, 10**6)
+    if angle is not None and not np.isfinite(angle):
+        raise ValueError(f"angle must be finite, got {angle}")
+    rng = np.random.default_rng(seed)
+    if angle is None:
+        rotations = Rotation.from_quat(rng.normal(size=(trials, 4))).as_matrix()
+    else:
+        axes = rng.normal(size=(trials, 3))
+        rotations = Rotation.from_rotvec(angle * axes / np.linalg.norm(axes, axis=1)[:, None], degrees=True).as_matrix()
+
+    with _evaluating(model):
+        upright = model(x)
+        require_tensor("the model's output", upright)
+        is_map = upright.dim() == 5
+        exact = []
+        for rotation in (r for r in right_angles() if np.allclose(abs(r) @ steps, steps)):
+            exact.append(
+                _error(model(turn_exactly(x, rotation)), turn_exactly(upright, rotation) if is_map else upright)
+            )
+
+        fade = torch.sin(torch.pi / 2 * ((1 - _radii(x.shape[2:], steps)) / 0.3).clamp(0, 1)) ** 2
+        x = x * fade.to(x)
+        upright = model(x)
+        stride = np.ones(3)
+        if is_map:
+            radii = _radii(upright.shape[2:], steps)
+            inner = (radii <= max(0.7, float(radii.min()))).to(upright.device)
+            stride = _stride(model, x, upright)
+
+        def resampled(rotation: np.ndarray, shift: np.ndarray) -> float:
+            actual = model(turn(x, rotation, steps, shift))
+            if not is_map:
+                return _error(actual, upright)
+            return _error(actual[..., inner], turn(upright, rotation, steps * stride, shift / stride)[..., inner])
+
+        arbitrary = [resampled(rotation, np.zeros(3)) for rotation in rotations]
+        shifted = [resampled(np.eye(3), shift) for shift in rng.uniform(-0.5, 0.5, (trials, 3))]
+    return InvarianceReport(float(np.max(exact)), float(np.mean(arbitrary)), float(np.mean(shifted)))
+
+
+def _stride(model: Callable[[Tensor], Tensor], x: Tensor, output: Tensor) -> np.ndarray:
+    """Input voxels for each output voxel. Sizes alone can't tell a stride from a lack of padding; growth can."""
+    if output.shape[2:] == x.shape[2:]:
+        return np.ones(3)
+    grid = np.array(x.shape[2:])
+    try:
+        growth = np.array(model(x.new_zeros(*x.shape[:2], *(2 * grid))).shape[2:]) - output.shape[2:]
+    except (RuntimeError, ValueError):  # the model takes one size only
+        growth = np.zeros(3)
+    ratio = grid / np.where(growth > 0, growth, output.shape[2:])
+    return np.where(ratio >= 1, ratio.round(), ratio)
