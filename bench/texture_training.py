@@ -18,7 +18,7 @@ from lri_cuda.models import Network, texture_network
 TRAINING_VOLUMES, TEST_VOLUMES = 800, 2000
 TEST_SEED = 1000  # training sets take the run's seed, and tuning took 2000
 STEPS = {"quick": 360, "paper": 50_000}
-QUICK_RATES = {"radial": 0.1, "coefficients": 0.03, "bias": 0.03, "weight": 0.01}
+QUICK_RATES = {"radial": 0.1, "coefficients": 0.03, "bias": 0.03, "weight": 0.03}
 
 
 class Row(NamedTuple):

@@ -68,6 +68,7 @@ def why_not_native(device: torch.device) -> str:
         return ""
     if device.type != "cuda" or torch.version.hip:
         return f"there are no fused kernels for {'ROCm' if device.type == 'cuda' else device.type} devices"
-    reason = extension.why_no_cuda(device.index or 0)
+    with torch.cuda.device(device):
+        reason = extension.why_no_cuda(device.index or 0)
     fix = "put nvcc 12 or 13 on PATH and run `LRI_CUDA_BUILD=1 pip install --force-reinstall --no-deps .`"
     return reason and f"{reason}; to fix it, {fix} in a checkout on this machine"

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any
 
@@ -180,8 +181,8 @@ class Call:
         else:
             result = x.new_empty(self.shape, dtype=self.storage)
         if len(x):
-            stream = _stream(x)
-            self.kernel.forward(*self._buffers(operands, stream), result, winner, stream)
+            with _stream(x) as stream:
+                self.kernel.forward(*self._buffers(operands, stream), result, winner, stream)
         if config.reduce == "argmax" and winner is not None:
             del result
             return self._orientations(winner), None, None
@@ -224,25 +225,35 @@ class Call:
         if not any(wanted[:3]):
             return grads
         grad = _contiguous(grad * slopes[0], self.tables) if self.config.pooled else _contiguous(grad, self.storage)
-        stream = _stream(x)
-        buffers = self._buffers(operands, stream)
-        grad_x = x.new_empty(x.shape, dtype=self.tables) if wanted[0] else None
-        grad_tables = [
-            torch.empty_like(table, dtype=torch.float64) if want and table is not None else None
-            for table, want in zip(buffers[1:3], wanted[1:3], strict=True)
-        ]
-        self.kernel.backward(*buffers, winner.contiguous(), grad, grad_x, *grad_tables, stream)
-        grads[0] = None if grad_x is None else grad_x.to(x.dtype)
-        for i, parameter, matrix in ((1, weight, self.constants.weights), (2, coefficients, self.constants.steering)):
-            if grad_tables[i - 1] is not None and parameter is not None and matrix is not None:
-                result = parameter.new_empty(parameter.shape, dtype=self.tables)
-                matrix.transpose.apply(grad_tables[i - 1], result, self.target.threads, stream)
-                grads[i] = result.to(parameter.dtype)
+        with _stream(x) as stream:
+            buffers = self._buffers(operands, stream)
+            grad_x = x.new_empty(x.shape, dtype=self.tables) if wanted[0] else None
+            grad_tables = [
+                torch.empty_like(table, dtype=torch.float64) if want and table is not None else None
+                for table, want in zip(buffers[1:3], wanted[1:3], strict=True)
+            ]
+            self.kernel.backward(*buffers, winner.contiguous(), grad, grad_x, *grad_tables, stream)
+            grads[0] = None if grad_x is None else grad_x.to(x.dtype)
+            for i, parameter, matrix in (
+                (1, weight, self.constants.weights),
+                (2, coefficients, self.constants.steering),
+            ):
+                if grad_tables[i - 1] is not None and parameter is not None and matrix is not None:
+                    result = parameter.new_empty(parameter.shape, dtype=self.tables)
+                    matrix.transpose.apply(grad_tables[i - 1], result, self.target.threads, stream)
+                    grads[i] = result.to(parameter.dtype)
         return grads
 
 
-def _stream(x: Tensor) -> int:
-    return torch.cuda.current_stream(x.device).cuda_stream if x.is_cuda else 0
+@contextmanager
+def _on_gpu(device: torch.device) -> Iterator[int]:
+    with torch.cuda.device(device):
+        yield torch.cuda.current_stream(device).cuda_stream
+
+
+def _stream(x: Tensor) -> AbstractContextManager[int]:
+    """Makes the tensor's device the current one, and gives its current stream."""
+    return _on_gpu(x.device) if x.is_cuda else nullcontext(0)
 
 
 _calls: dict[tuple[Any, ...], Call] = {}

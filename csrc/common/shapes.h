@@ -56,6 +56,7 @@ struct Harmonics {
   }
   LRI_INLINE constexpr int responses() const { return kResponses; }
   LRI_INLINE constexpr int degree() const { return kDegree; }
+  static LRI_INLINE Harmonics of(const Problem&) { return {}; }
 };
 
 template <int kCosets>
@@ -71,14 +72,16 @@ struct Cosets {
   LRI_INLINE void each(F&& f) const {
     unroll_terms<Cosets>(f, std::make_integer_sequence<int, kEntries>());
   }
+  static LRI_INLINE Cosets of(const Problem&) { return {}; }
   LRI_INLINE constexpr int responses() const { return kResponses; }
 };
 
 // Harmonics of a degree that is known only at run time.
 struct AnyHarmonics {
   static constexpr bool kSteerable = true;
-  static constexpr int kDegree = kMaxDegree, kResponses = kMaxResponses;  // upper bounds
+  static constexpr int kDegree = kMaxDegree, kResponses = kMaxResponses, kEntries = kResponses;  // at most
   int max_degree;
+  static LRI_INLINE AnyHarmonics of(const Problem& problem) { return {problem.degree}; }
   template <class F>
   LRI_INLINE void each(F&& f) const {
     for (int j = 0; j < responses(); ++j) f(harmonic_term(j));

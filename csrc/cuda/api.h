@@ -11,7 +11,7 @@ namespace lri::cuda {
 struct Tiling {
   int planes;
   int extent[3];      // of the input tile
-  int pitch, floats;  // values in a row of it, and in all of it
+  int pitch, values;  // values in a row of it, and in all of it
 };
 
 enum class Path {

@@ -1,0 +1,107 @@
+// The one struct that every kernel takes, the checked launch, and the launchers of each file.
+#pragma once
+
+#include <cuda_runtime.h>
+
+#include <stdexcept>
+
+#include "common/shapes.h"
+#include "cuda/tiling.h"
+
+namespace lri::cuda {
+
+// The part of the output that one launch covers.
+struct Box {
+  int64_t first_sample;
+  int samples, origin[3], size[3];
+
+  LRI_INLINE int64_t voxels() const { return int64_t(samples) * size[0] * size[1] * size[2]; }
+  LRI_INLINE int tiles(int axis, int planes) const { return ceil_div(size[axis], axis ? kPatch : planes); }
+  LRI_INLINE unsigned sample_tiles(int planes) const {
+    return unsigned(tiles(0, planes)) * tiles(1, planes) * tiles(2, planes);
+  }
+};
+
+struct Args {
+  Problem p;
+  Buffers b;
+  Tiling tiling;
+  Box box;
+  // Of the weights and the basis. As arguments they take no registers.
+  int entries, pair_weights, filter_weights, basis_entries, knot_weights;
+  int warps;  // of a block on the wide path
+              // Blocks that share a sum each add to a row of their own, and a last launch adds the rows in
+              // order.
+  double* partials;
+  int slots;
+  // The backward pass stages these for one box, as [filter, padded(responses) / 4, voxel, 4].
+  void* grad_responses;
+  void* grad_products;  // upstream gradient times signed response: what the steering rows' gradient sums
+  int16_t* cosets;      // [filter, voxel]: the winner's
+  bool respond;         // the responses themselves are needed
+  int colour[3], colours[3];  // input gradient: the tiles of one launch, whose halos don't overlap
+};
+
+inline void check(cudaError_t status, const char* what) {
+  if (status == cudaSuccess) return;
+  cudaGetLastError();  // or a later launch would report it again
+  throw std::runtime_error(std::string("lri-cuda: ") + what + " failed: " + cudaGetErrorString(status));
+}
+
+struct Launcher {
+  cudaStream_t stream;
+  int shared_limit;
+
+  template <class Argument>
+  void operator()(void (*kernel)(Argument), int64_t blocks, int threads, size_t shared,
+                  const Argument& argument) const {
+    if (blocks <= 0) return;
+    if (blocks > INT32_MAX)
+      throw std::length_error("lri-cuda: the layer has too many channels for one launch");
+    if (shared > 48 << 10) {
+      // Always to the device's limit, so that threads with different needs can't undo each other's setting.
+      check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize, shared_limit),
+            "opting in to more shared memory");
+    }
+    cudaLaunchConfig_t config = {};
+    config.gridDim = dim3(unsigned(blocks));
+    config.blockDim = dim3(threads);
+    config.dynamicSmemBytes = shared;
+    config.stream = stream;
+    check(cudaLaunchKernelEx(&config, kernel, argument), "a kernel launch");
+  }
+};
+
+template <class T, class Shape>
+constexpr int kFilters = filter_block(Shape::kResponses, sizeof(T));
+
+// Calls f(a value of the sums' type, the shape) for a path with or without unrolled kernels.
+template <bool kUnrolled, class F>
+void with_types(const Problem& p, F&& f) {
+  const auto with_value = [&](auto shape) { p.dtype == Dtype::kFloat64 ? f(0.0, shape) : f(0.0f, shape); };
+  if (kUnrolled || p.kind == Kind::kGroup) {
+    with_shape<kUnrolled ? kUnrolledDegree : -1>(p, with_value);
+  } else if constexpr (!kUnrolled) {
+    with_value(AnyHarmonics{p.degree});
+  }
+}
+
+// Calls f(value, shape, whether it is tiled) for the plan's path.
+template <class F>
+void with_path(const Plan& plan, F&& f) {
+  if (plan.path == Path::kGeneral) {
+    with_types<false>(plan.problem, [&](auto value, auto shape) { f(value, shape, std::false_type()); });
+  } else {
+    with_types<true>(plan.problem, [&](auto value, auto shape) { f(value, shape, std::true_type()); });
+  }
+}
+
+void respond_narrow(const Plan& plan, Args args, Launcher launch);
+void respond_wide(const Plan& plan, Args args, Launcher launch);
+void weight_gradient_narrow(const Plan& plan, Args args, Launcher launch);
+void weight_gradient_wide(const Plan& plan, Args args, Launcher launch);
+void input_gradient(const Plan& plan, Args args, Launcher launch);
+void steering_gradient(Args args, Launcher launch);
+void add_rows(const double* partials, int64_t rows, int64_t size, double* total, Launcher launch);
+
+}  // namespace lri::cuda

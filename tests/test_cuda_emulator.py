@@ -1,0 +1,94 @@
+"""The real CUDA source, launchers and binding, run on the host against the reference."""
+
+import ctypes
+import re
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from lri_cuda import _extension, _native
+from tests import builds
+from tests.cases import compare, random_case
+from tests.cuda_cases import SHAPED, VARIANTS
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:lri-cuda. using the slower general"),
+    pytest.mark.xdist_group("emulator"),
+]
+
+
+@pytest.fixture(autouse=True)
+def emulator(monkeypatch):
+    module = builds.emulated()
+    monkeypatch.setattr(_extension, "target", builds.emulated_target(module))
+    return module
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_random_case(seed):
+    compare(random_case(seed))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("seed", range(200, 215))
+def test_storage_types(seed, dtype):
+    compare(random_case(seed), dtype)
+
+
+@pytest.mark.parametrize("stage_bytes", [_native._STAGE_BYTES, 1], ids=["one box", "many boxes"])
+@pytest.mark.parametrize("name", SHAPED)
+def test_work_that_is_split(name, stage_bytes, monkeypatch):
+    monkeypatch.setattr(_native, "_STAGE_BYTES", stage_bytes)
+    compare(SHAPED[name], torch.float32)
+
+
+def test_every_kernel_variant_runs_and_is_right(emulator, monkeypatch):
+    monkeypatch.setattr(_extension, "target", builds.emulated_target(emulator, 1))  # the one with more shared memory
+    for case in VARIANTS:
+        for dtype in (torch.float32, torch.float64):
+            compare(case, dtype)
+    symbols = subprocess.run(["nm", "-C", emulator.__file__], capture_output=True, text=True, check=True).stdout
+    compiled = set(
+        re.findall(r" [tTW] (?:void )?(lri::cuda::\w+_kernel(?:<[^()]*>)?)\([\w:]+\)$", symbols, re.MULTILINE)
+    )
+    assert len(compiled) > 50
+    assert ctypes.CDLL(emulator.__file__).emulator_distinct_kernels() == len(compiled)
+
+
+@pytest.mark.parametrize("name", ["halo", "wide", "masked"])
+def test_any_thread_order_gives_the_same_bits(name):
+    case = SHAPED[name]
+    layer, x = case.build().float(), torch.randn(case.shape, requires_grad=True)
+
+    def run():
+        output = layer.pooled(x, relu=True) if case.pooling else layer(x)
+        return output, *torch.autograd.grad(output.square().sum(), [x, *layer.parameters()])
+
+    assert all(map(torch.equal, run(), run()))
+
+
+def test_the_general_path_says_why_once():
+    case = next(case for case in VARIANTS if case.arguments.get("max_degree") == 5)
+    with pytest.warns(UserWarning, match="degrees above 4") as caught:
+        for batch in (1, 2):
+            case.build()(torch.randn(batch, *case.shape[1:], dtype=torch.float64))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new"),
+    [
+        ("respond_narrow.cu", "__syncthreads();  // this channel is complete", ""),
+        ("input_gradient.cu", "__syncthreads() : __syncwarp()", "__syncwarp() : __syncwarp()"),
+        ("passes.cu", "* p.dilation[a] + 1;", "* p.dilation[a] + (a != 2);"),
+    ],
+    ids=["forward barrier removed", "scatter barrier removed", "halo one short"],
+)
+def test_a_planted_fault_is_caught(file, old, new):
+    module = builds.mutant("mutant", file, old, new)
+    result = subprocess.run(
+        [sys.executable, "-m", "tests.cuda_cases", module, "halo"], capture_output=True, text=True, cwd=builds.ROOT
+    )
+    assert "is off by" in result.stderr, result.stderr
