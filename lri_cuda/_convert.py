@@ -101,6 +101,8 @@ def convert(
             faults.append((name, f"it is left as it is: {reason}"))
     converted = copy.deepcopy(model, replacements)  # as the memo, they also replace every shared reference
 
+    if isinstance(options.get("rotations"), int) and options["rotations"] % 24:
+        faults.append(("", f"rotations={options['rotations']} is not closed under the right-angle rotations"))
     grids = {} if example_input is None else _input_grids(converted, example_input)
     for name, module in converted.named_modules():
         if isinstance(module, nn.ConvTranspose3d) and (module.kernel_size, module.stride) != ((1, 1, 1), (1, 1, 1)):

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import math
+import operator
 
 from torch import Tensor
 
@@ -22,7 +23,7 @@ def _shape(name: str, tensor: Tensor, layout: str) -> list[int]:
     require_tensor(name, tensor)
     if tensor.dim() != layout.count(",") + 1:
         raise ValueError(f"{name} must have shape {layout}, got {list(tensor.shape)}")
-    return [size.__index__() for size in tensor.shape]
+    return [operator.index(size) for size in tensor.shape]
 
 
 def _run(

@@ -9,7 +9,7 @@ namespace lri::cuda {
 
 // A block's outputs are `planes` patches of 8 x 8, and its input is held in shared memory with their halo.
 struct Tiling {
-  int planes;
+  int planes;         // a power of two
   int extent[3];      // of the input tile
   int pitch, values;  // values in a row of it, and in all of it
 };

@@ -103,7 +103,7 @@ LRI_DEVICE void convolve(Shape shape, Kernels<T> kernels, int first_tap, int las
     fold(tap, sums);
 #pragma unroll
     for (int k = 0; k < kKernels; ++k) {
-      if (k > 0 && k >= kernels.count) break;
+      if (k > 0 && k >= fresh(kernels.count)) continue;
       each_weight(shape, kernels.at(k, tap), [&](Term t, T weight) {
         r[2 * k][t.response] += weight * sums[0][t.parity];
         r[2 * k + 1][t.response] += weight * sums[1][t.parity];
@@ -130,11 +130,28 @@ constexpr int kPatchVoxels = kPatch * kPatch;
 template <class Shape, class T>
 LRI_DEVICE void shell_moments(const Args& a, Shape shape, int knot, const int4* taps, const T* tile,
                               Quad<T>* moments) {
-  T m[2][Shape::kResponses] = {};
-  convolve_tile<1>(a, shape, Kernels<T>::of_knots(a, knot, 1), a.b.shells[2 * knot], a.b.shells[2 * knot + 1],
-                   taps, tile, m);
-  write_row(shape, m[0], moments + lane(), kPatchVoxels);
-  write_row(shape, m[1], moments + kWarp + lane(), kPatchVoxels);
+  const auto basis = Kernels<T>::of_knots(a, knot, 1);
+  const int first_tap = a.b.shells[2 * knot], last_tap = a.b.shells[2 * knot + 1];
+  if constexpr (Shape::kResponses <= 9) {
+    T m[2][Shape::kResponses] = {};
+    convolve_tile<1>(a, shape, basis, first_tap, last_tap, taps, tile, m);
+    write_row(shape, m[0], moments + lane(), kPatchVoxels);
+    write_row(shape, m[1], moments + kWarp + lane(), kPatchVoxels);
+  } else {  // the caller's responses leave registers for one output at a time
+#pragma unroll 1
+    for (int which = 0; which < 2; ++which) {
+      T m[Shape::kResponses] = {};
+      const T* first = tile + tile_offset(a, own_point(a, which));
+#pragma unroll 1
+      for (int tap = first_tap; tap < last_tap; ++tap) {
+        T sums[8];
+        fold_shared(first, taps[tap], sums);
+        each_weight(shape, basis.at(0, tap),
+                    [&](Term t, T weight) { m[t.response] += weight * sums[t.parity]; });
+      }
+      write_row(shape, m, moments + which * kWarp + lane(), kPatchVoxels);
+    }
+  }
 }
 
 }  // namespace lri::cuda

@@ -19,7 +19,7 @@ LRI_DEVICE void scatter(const Args& a, Shape shape, Kernels<T> kernels, int firs
     T sums[2][8] = {};
 #pragma unroll
     for (int k = 0; k < kKernels; ++k) {
-      if (k > 0 && k >= kernels.count) break;
+      if (k > 0 && k >= fresh(kernels.count)) continue;
       each_weight(shape, kernels.at(k, tap), [&](Term t, T weight) {
         sums[0][t.parity] += weight * r[2 * k][t.response];
         sums[1][t.parity] += weight * r[2 * k + 1][t.response];

@@ -21,7 +21,8 @@ respond_narrow_kernel(const __grid_constant__ Args a) {
     const bool live = share().tile(a, index).template live<T>();
     if (!live && !a.grad_responses) continue;
     T r[2 * kF][Shape::kResponses] = {};
-    for (int c = 0; live && a.respond && c < a.p.channels; ++c) {
+#pragma unroll 1
+    for (int c = live && a.respond ? 0 : a.p.channels; c < a.p.channels; ++c) {
       const Share own = share();
       const Tile tile = own.tile(a, index);
       const int channel = own.group * a.p.channels + c;

@@ -17,7 +17,7 @@ LRI_DEVICE void mix(Shape shape, Kernels<T> radial, int knot, const Quad<T>* mom
   read_row(shape, moments + kWarp, kPatchVoxels, m[1]);
 #pragma unroll
   for (int f = 0; f < kF; ++f) {
-    if (f > 0 && f >= radial.count) break;
+    if (f > 0 && f >= fresh(radial.count)) continue;
     each_degree_weight(shape, radial.at(f, knot), [&](Term t, T weight) {
       r[2 * f][t.response] += weight * m[0][t.response];
       r[2 * f + 1][t.response] += weight * m[1][t.response];
@@ -42,7 +42,8 @@ respond_wide_kernel(const __grid_constant__ Args a) {
     const bool live = share().tile(a, index).template live<T>();
     if (!live && !a.grad_responses) continue;
     T r[2 * kF][Shape::kResponses] = {};
-    for (int base = 0; live && a.respond && base < a.p.channels; base += warps) {
+#pragma unroll 1
+    for (int base = live && a.respond ? 0 : a.p.channels; base < a.p.channels; base += warps) {
       const int channels = min(warps, a.p.channels - base);
       const Share own = share();
       if (warp() < channels)

@@ -35,6 +35,7 @@ LRI_DEVICE int warp() { return fresh(threadIdx.x) / kWarp; }
 // Takes the lowest digit, in base `count`, off an index.
 template <class I, class Count>
 LRI_DEVICE Count split(I& index, Count count) {
+  count = fresh(count);
   const Count digit = Count(index % count);
   index /= count;
   return digit;
@@ -77,7 +78,7 @@ struct Point {
 
 // A thread's two outputs lie on adjacent rows. With a row pitch of 4 mod 8, a warp then reads 32 banks.
 LRI_DEVICE Point own_point(const Args& a, int which) {
-  return {warp() % a.tiling.planes, lane() / kPatch * 2 + which, lane() % kPatch};
+  return {warp() & (a.tiling.planes - 1), lane() / kPatch * 2 + which, lane() % kPatch};
 }
 
 // Of an output's first tap, in the shared tile.
