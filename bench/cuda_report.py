@@ -95,7 +95,7 @@ def main(arguments: argparse.Namespace) -> None:
         raise SystemExit("cuda-report needs nvcc 12 or 13")
     rows, kernels = analyse(toolkit)
     for architecture in PEAKS:
-        title = f"sm_{architecture}, float32, from the compiled code. Nothing was run; the roofline is a lower bound on time"
+        title = f"sm_{architecture}, float32, from the compiled code. Nothing was run; the roofline is a floor"
         report.table(title, list(rows[architecture][0]), [list(row.values()) for row in rows[architecture]])
         if arguments.all:
             lines = [[name, k.registers, k.spilled, k.local] for name, k in sorted(kernels[architecture].items())]

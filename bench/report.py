@@ -49,7 +49,7 @@ def plot(path: Path, panels: Mapping[tuple[str, str], Series], columns: int, log
             colour = palette[colours.index(name.removesuffix(" (paper)"))]
             axes.plot(list(points), list(points.values()), style, color=colour, label=name, markersize=4)
         axes.grid(alpha=0.3)
-        axes.legend(fontsize=7, **({"loc": "center left", "bbox_to_anchor": (1, 0.5)} if columns == 1 else {}))
+        axes.legend(fontsize=7, bbox_to_anchor=(1, 1) if columns == 1 else None)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)
     print(f"\nwrote {path}")

@@ -44,7 +44,8 @@ def speed_tables(
             rows.append(
                 [result["case"], result["operator"], ours, f"{result['limit_ms'][mode] / ours.ms:.0%}", *others]
             )
-        title = f"{mode}: median ms ± half the interquartile range (times ours); limit at {fma_rate(device) / 1e9:.0f} G FMA/s"
+        rate = f"{fma_rate(device) / 1e9:.0f} G FMA/s"
+        title = f"{mode}: median ms ± half the interquartile range (times ours); the limit is {rate}"
         report.table(title, ["case", "layer", "ours", "of limit", *names[1:]], rows)
     return results
 

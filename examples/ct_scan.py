@@ -77,9 +77,7 @@ def run(options: argparse.Namespace) -> None:
     mask = orientations.apply_orientation(nifti.read_mask(options.mask, scan), stored) if options.mask else None
     ball = Ball(options.radius, spacing.tolist(), options.knots)
     layers = make_layers(ball, options)
-    print(
-        f"{'×'.join(map(str, data.shape))} voxels of {' × '.join(f'{step:.3g}' for step in spacing)} mm; kernel {ball.size}"
-    )
+    print(f"{data.shape} voxels of {' × '.join(f'{step:.3g}' for step in spacing)} mm; kernel {ball.size}")
 
     padded = torch.from_numpy(
         np.ascontiguousarray(np.pad(data, [(side // 2,) * 2 for side in ball.size], "symmetric"))

@@ -33,8 +33,8 @@ def lay_out(source: Path, upright: Path, turned: Path) -> None:
     rng = np.random.default_rng(0)
     for path in sorted((source / "images").glob("hippocampus_*.nii.gz")):
         image, labels = (
-            nibabel.Nifti1Image.load(path),
-            nibabel.Nifti1Image.load(source / "labels" / path.name).get_fdata(),
+            nibabel.Nifti1Image.from_filename(path),
+            nibabel.Nifti1Image.from_filename(source / "labels" / path.name).get_fdata(),
         )
         number = int(path.name[len("hippocampus_") : -len(".nii.gz")])
         # The files give no subjects. Numbers 2n - 1 and 2n may be one person's two sides, so they stay together.

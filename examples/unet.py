@@ -35,7 +35,8 @@ def load(folder: Path) -> tuple[Tensor, Tensor]:
     volumes, numbers = [], []
     for path in sorted((folder / "images").glob("hippocampus_*.nii.gz")):
         image, labels = (
-            torch.tensor(nibabel.Nifti1Image.load(p).get_fdata()) for p in (path, folder / "labels" / path.name)
+            torch.tensor(nibabel.Nifti1Image.from_filename(p).get_fdata())
+            for p in (path, folder / "labels" / path.name)
         )
         stack = torch.stack([(image - image.mean()) / image.std(), labels == 1, labels == 2]).float()
         widths = [width for side in reversed(image.shape) for width in ((FIELD - side) // 2, (FIELD - side + 1) // 2)]
@@ -109,7 +110,7 @@ def main() -> None:
         random_right_angles(*upright, generator=torch.Generator().manual_seed(1)),
         resample(volumes[held_out], np.random.default_rng(1)),
     )
-    rows = []
+    rows: list[list[object]] = []
     for converted in (False, True):
         for augment in (False, True):
             model = build(converted).to(options.device)
@@ -119,7 +120,7 @@ def main() -> None:
             rows.append([name, *cost, *(f"{dice(model.eval(), *test):.4f}" for test in tests)])
     print(f"Dice on {int(held_out.sum())} held-out volumes\n")
     header = ["network", "parameters", "ms a step", "steps", "upright", "right angles", "arbitrary"]
-    for row in (header, ["---"] * len(header), *rows):
+    for row in [[*header], ["---"] * len(header), *rows]:
         print("| " + " | ".join(map(str, row)) + " |")
 
 

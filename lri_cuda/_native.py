@@ -73,6 +73,8 @@ def prefers_moments(config: Config, channels: int, cuda: bool) -> bool:
     filters = config.filters // config.groups
     if cuda:
         return filters >= 8 and channels >= 4  # a warp for each channel, and for each few filters
+    if config.size == (3, 3, 3) and config.degree <= 2:
+        return True  # its moments have a kernel of their own
     direct, moments, mix = _tables.multiply_adds(config.kernel, config.degree)
     return 1.5 * moments + filters * mix < filters * direct
 

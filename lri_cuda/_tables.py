@@ -61,7 +61,7 @@ def moment_tables(kernel: tuple[int, ...] | Ball, degree: int, profiles: int) ->
     q, n = np.indices((knots, degree + 1))
     pitch = _padded(degree + 1)
     weights = _matrix(np.ones(1), q * pitch + n, n % profiles * knots + q, (knots * pitch, profiles * knots))
-    touched = [np.flatnonzero(shell) for shell in source.values.any(axis=2)]
+    touched = [np.flatnonzero(shell.any(axis=1)) for shell in source.values]
     shells = np.array([(taps[0], taps[-1] + 1) if len(taps) else (0, 0) for taps in touched])
     values = np.pad(_folded(source), ((0, 0), (0, 0), (0, _padded(harmonics) - harmonics)))
     return Tables(source.taps, weights, values, shells)

@@ -114,7 +114,9 @@ def invariance_report(
             actual = model(turn(x, rotation, steps, shift))
             if not is_map:
                 return _error(actual, upright)
-            return _error(actual[..., inner], turn(upright, rotation, steps * stride, shift / stride)[..., inner])
+            return _error(
+                actual[..., inner], turn(upright, rotation, (steps * stride).tolist(), shift / stride)[..., inner]
+            )
 
         arbitrary = [resampled(rotation, np.zeros(3)) for rotation in rotations]
         shifted = [resampled(np.eye(3), shift) for shift in rng.uniform(-0.5, 0.5, (trials, 3))]

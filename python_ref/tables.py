@@ -105,7 +105,7 @@ def to_complex(max_degree: int) -> Tensor:
             matrix[j, j] = 1
         else:
             phase = (1 if m > 0 else -1j) / math.sqrt(2)  # the cosine, or the sine
-            matrix[plus, j], matrix[minus, j] = (-1) ** m * phase, phase.conjugate()
+            matrix[[plus, minus], j] = matrix.new_tensor([(-1) ** m * phase, phase.conjugate()])
     return matrix
 
 

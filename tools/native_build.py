@@ -13,6 +13,7 @@ import sysconfig
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import ninja
 import pybind11
@@ -108,7 +109,7 @@ class Build:
         undefined = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
         self.folder.mkdir(parents=True, exist_ok=True)
         with open(self.folder / "build.ninja", "w", encoding="utf-8") as file:
-            writer = ninja_syntax.Writer(file, width=10**6)
+            writer: Any = ninja_syntax.Writer(file, width=10**6)  # type: ignore[arg-type]
             writer.rule("compile", "$command_line -MD -MF $out.d -c $in -o $out", "$out", "$out.d", deps="gcc")
             writer.rule("link", "$command_line -shared $in $libraries -o $out", "$out")
             for name, (source, command) in self._objects.items():

@@ -104,7 +104,8 @@ class Worker {
       for (int lane = 0; lane < kLanes<T>; ++lane) {
         grads_[c][lane] = grad[task.output_channel(lane, c)];
         if (!buffers_.chosen) continue;
-        const int orientation = buffers_.chosen[task.output_channel(lane, c)];
+        const int orientation =
+            std::clamp(buffers_.chosen[task.output_channel(lane, c)], 0, p_.orientations() - 1);
         codes_[c][lane] = T(1 + 2 * orientation);
         for (int j = 0; j < p_.responses(); ++j) {
           chosen_[int64_t(c) * p_.responses() + j][lane] =

@@ -10,7 +10,7 @@ namespace lri::cpu {
 namespace {
 
 constexpr int kMaxPositions = 2048;
-constexpr double kCacheBytes = 448 << 10, kMaxTileBytes = 2 << 20;
+constexpr double kCacheBytes = 448 << 10, kMaxTileBytes = 1 << 20;
 
 int64_t shared_extent(const Problem& p, int a, int brick) {
   const int64_t span = int64_t(brick - 1) * p.stride[a] + int64_t(p.kernel[a] - 1) * p.dilation[a];

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cpu/panels.h"
+#include "cpu/small_cube.h"
 
 namespace lri::cpu::LRI_VARIANT {
 
@@ -70,6 +71,8 @@ struct Packed {
       if (!unmix) continue;
       for (const Panel& panel : plan.passes[pass].from_moments) pack(panel, table, basis);
     }
+#pragma omp single nowait
+    std::copy(plan.cube_weights.begin(), plan.cube_weights.end(), basis);
     const int64_t chunks = plan.chunks.size();
 #pragma omp for
     for (int64_t item = 0; item < p.groups * chunks; ++item) {
@@ -94,6 +97,9 @@ void extract(const Plan& plan, const Chunk& chunk, const T* basis, const Vec<T>*
       fold<T>(plan.passes[chunk.pass], staged, positions, features);
       continue;
     }
+    if (with_small_cube(plan,
+                        [&](auto shape) { cube_moments(shape, plan, basis, staged, positions, features); }))
+      continue;
     for (const Pass& pass : plan.passes) {
       fold<T>(pass, staged, positions, sums);
       multiply(pass.to_moments, basis, sums, features);
@@ -112,6 +118,9 @@ void spread(const Plan& plan, const Chunk& chunk, const T* basis, const Vec<T>* 
       continue;
     }
 
+    if (with_small_cube(plan,
+                        [&](auto shape) { cube_spread(shape, plan, basis, features, positions, staged); }))
+      continue;
     for (const Pass& pass : plan.passes) {
       multiply(pass.from_moments, basis, features, sums);
       unfold<T>(pass, sums, positions, staged);

@@ -68,10 +68,11 @@ class Planner {
 
   int rows_in(int bytes) const { return bytes / (kRun * plan_.variant->vector_bytes); }
 
-  bool nonzero(int64_t at) const {
-    return p_.dtype == Dtype::kFloat64 ? static_cast<const double*>(basis_)[at] != 0
-                                       : static_cast<const float*>(basis_)[at] != 0;
+  double basis(int64_t at) const {
+    return p_.dtype == Dtype::kFloat64 ? static_cast<const double*>(basis_)[at]
+                                       : static_cast<const float*>(basis_)[at];
   }
+  bool nonzero(int64_t at) const { return basis(at) != 0; }
 
   void split_taps() {
     const int bytes = plan_.variant->vector_bytes, line = plan_.axis[2].extent() * bytes;
@@ -165,6 +166,21 @@ class Planner {
     }
   }
 
+  void plan_small_cube() {
+    plan_.passes.clear();
+    plan_.cube_weights.resize(plan_.basis_size = 12 * p_.responses());
+    for (int t = 0; t < p_.taps; ++t) {
+      const int tap = taps_[3 * t] / 2 + taps_[3 * t + 1] / 2 * 2 + taps_[3 * t + 2] / 2 * 4,
+                shell = cube_shell(tap);
+      for (const Term& term : terms_) {
+        for (int q = 0; q < p_.knots && cube_factor(term, tap); ++q) {
+          plan_.cube_weights[12 * term.entry + 4 * q + shell] =
+              basis((q * p_.taps + t) * pitch_ + term.entry) * (8 >> shell) / cube_factor(term, tap);
+        }
+      }
+    }
+  }
+
   void plan_moments() {
     // A channel's moments are ordered by knot and harmonic, without the degrees that vanish on a shell.
     std::vector<std::array<int, kMaxDegree + 1>> first_row(p_.knots);
@@ -180,6 +196,8 @@ class Planner {
         if (any) rows += 2 * n + 1;
       }
     }
+    const bool cube = p_.kernel[0] == 3 && p_.kernel[1] == 3 && p_.kernel[2] == 3;
+    if (cube && p_.degree <= 2 && p_.knots == 3 && rows == 1 + 2 * p_.responses()) plan_small_cube();
     std::vector<bool> moment_touched(rows);
     for (size_t pass = 0; pass < plan_.passes.size(); ++pass) {
       std::vector<bool> sum_touched(plan_.passes[pass].rows);

@@ -10,7 +10,7 @@
 #include <string>
 #include <vector>
 
-#include "common/problem.h"
+#include "common/shapes.h"
 
 namespace lri::cpu {
 
@@ -67,6 +67,14 @@ struct Axis {
   int extent() const { return int(source.size()); }
 };
 
+// In a 3 x 3 x 3 kernel, bit `a` of a tap is its offset along axis `a`. On a shell (centre, faces, edges or
+// corners) a harmonic of degree 2 or less is a constant times this whole number.
+LRI_INLINE constexpr int cube_shell(int tap) { return (tap & 1) + (tap >> 1 & 1) + (tap >> 2); }
+LRI_INLINE constexpr int cube_factor(Term t, int tap) {
+  const int x = tap & 1, y = tap >> 1 & 1, z = tap >> 2;
+  return t.entry == 6 ? 2 * z - x - y : t.entry == 8 ? x - y : (tap & t.parity) == t.parity;
+}
+
 struct Plan;
 
 // The kernels as compiled for one instruction set. Both return the bytes of workspace that they use.
@@ -86,6 +94,7 @@ struct Plan {
   int64_t staged;                  // vectors for one channel
   std::vector<Pass> passes;
   std::vector<Chunk> chunks;
+  std::vector<double> cube_weights;  // [harmonic, knot, shell]: those constants, in place of passes
   int sum_rows = 0, chunk_rows = 0;
   int64_t mix_size = 0, basis_size = 0;  // packed weights of one group, one way; packed basis, both ways
 

@@ -88,6 +88,42 @@ LRI_INLINE void transpose(Vec<T>* v) {
   }
 }
 
+// The first `count` values from `from` on, as T; the other lanes are zero.
+template <class T, class S>
+LRI_INLINE Vec<T> load_some(const S* from, int64_t count) {
+  typedef S Stored __attribute__((vector_size(kLanes<T> * sizeof(S))));
+  Vec<T> v{};
+  if (count >= kLanes<T>) {
+    Stored stored;
+    std::memcpy(&stored, from, sizeof stored);
+    if constexpr (std::is_same_v<S, T>) return stored;
+    return __builtin_convertvector(__builtin_convertvector(stored, Mask<T>), Vec<T>);
+  }
+  for (int i = 0; i < kLanes<T> && i < count; ++i) v[i] = T(from[i]);
+  return v;
+}
+
+template <class T, class S>
+LRI_INLINE void store_some(Vec<T> v, S* to, int64_t count) {
+  typedef S Stored __attribute__((vector_size(kLanes<T> * sizeof(S))));
+  if (count < kLanes<T>) {
+    for (int i = 0; i < kLanes<T> && i < count; ++i) to[i] = S(v[i]);
+  } else if constexpr (std::is_same_v<S, T>) {
+    std::memcpy(to, &v, sizeof v);
+  } else {
+    const Stored stored = __builtin_convertvector(__builtin_convertvector(v, Mask<T>), Stored);
+    std::memcpy(to, &stored, sizeof stored);
+  }
+}
+
+// block[lane] gets that lane of the first `count` vectors.
+template <class T>
+LRI_INLINE void split_lanes(const Vec<T>* values, int count, Vec<T>* block) {
+  LRI_UNROLL
+  for (int i = 0; i < kLanes<T>; ++i) block[i] = i < count ? values[i] : Vec<T>{};
+  transpose<T>(block);
+}
+
 // Lane i of the result is the sum of the lanes of v[i], for i below kCount. Overwrites v.
 template <class T, int kCount, int kBlock = kLanes<T> / 2>
 LRI_INLINE Vec<T> lane_sums(Vec<T>* v) {

@@ -106,6 +106,12 @@ struct Task {
     return brick[lane].sample * p.out_channels() + group * p.outputs + channel;
   }
 
+  // Whether a staged line is a run of consecutive input voxels.
+  bool dense_lines() const {
+    const Axis& axis = plan.axis[2];
+    return axis.source.back() == axis.extent() - 1 && axis.step == p.stride[2] && axis.tap == p.dilation[2];
+  }
+
   static int64_t valid_size(const Plan& plan) {
     return plan.axis[0].extent() + plan.axis[1].extent() + plan.axis[2].extent();
   }
@@ -124,8 +130,7 @@ struct Task {
                    first_tap(lane, 2);
     }
     const int width = axis[2].extent();
-    const bool dense =
-        axis[2].source.back() == width - 1 && axis[2].step == p.stride[2] && axis[2].tap == p.dilation[2];
+    const bool dense = dense_lines();
     // Whole vectors are read wherever they stay inside the tensor; what lies outside the brick is masked off.
     const int64_t lowest = -*std::min_element(base, base + kL);
     const int64_t highest = p.batch * p.groups * p.channels * p.in_volume() -
@@ -166,22 +171,35 @@ struct Task {
   void add_staged(const Vec<T>* staged, T* input, int part, int parts) const {
     const Axis* axis = plan.axis;
     const int width = axis[2].extent();
-    const bool by_channel = p.channels >= 2 * parts;
-    for (int c = 0; c < p.channels; ++c) {
-      if (by_channel && c % parts != part) continue;
-      for (int lane = 0; lane < lanes; ++lane) {
-        const int64_t left = first_tap(lane, 2);
-        for (int d = 0; d < axis[0].extent(); ++d) {
-          const int64_t z = first_tap(lane, 0) + axis[0].source[d];
-          if (!inside(0, z) || (!by_channel && (z + group) % parts != part)) continue;
-          for (int h = 0; h < axis[1].extent(); ++h) {
-            const int64_t y = first_tap(lane, 1) + axis[1].source[h];
-            if (!inside(1, y)) continue;
-            const Vec<T>* from = staged + c * plan.staged + (int64_t(d) * axis[1].extent() + h) * width;
-            T* to = input + input_map(lane, c) + (z * p.in[1] + y) * p.in[2];
-            for (int w = 0; w < width; ++w) {
-              const int64_t x = left + axis[2].source[w];
-              if (uint64_t(x) < uint64_t(axis[2].limit)) to[x] += from[w][lane];
+    const bool by_channel = p.channels >= 2 * parts, dense = dense_lines();
+    for (int d = 0; d < axis[0].extent(); ++d) {
+      for (int h = 0; h < axis[1].extent(); ++h) {
+        int64_t line[kL], left[kL];  // negative for a line that is outside, or another thread's
+        for (int lane = 0; lane < kL; ++lane) {
+          const int64_t z = first_tap(lane, 0) + axis[0].source[d],
+                        y = first_tap(lane, 1) + axis[1].source[h];
+          const bool owned =
+              lane < lanes && inside(0, z) && inside(1, y) && (by_channel || (z + group) % parts == part);
+          line[lane] = owned ? input_map(lane, 0) + (z * p.in[1] + y) * p.in[2] : -1;
+          left[lane] = first_tap(lane, 2);
+        }
+        for (int c = by_channel ? part : 0; c < p.channels; c += by_channel ? parts : 1) {
+          const Vec<T>* from = staged + c * plan.staged + (int64_t(d) * axis[1].extent() + h) * width;
+          for (int w = 0; w < width; w += kL) {
+            Vec<T> block[kL];
+            split_lanes<T>(from + w, width - w, block);
+            for (int lane = 0; lane < kL; ++lane) {
+              if (line[lane] < 0) continue;
+              T* to = input + line[lane] + c * p.in_volume();
+              const int64_t x = left[lane] + w;
+              if (dense && x >= 0 && x + kL <= axis[2].limit) {
+                store_some<T>(load_unaligned(to + x) + block[lane], to + x, kL);
+                continue;
+              }
+              for (int i = 0; i < kL && w + i < width; ++i) {
+                if (inside(2, left[lane] + axis[2].source[w + i]))
+                  to[left[lane] + axis[2].source[w + i]] += block[lane][i];
+              }
             }
           }
         }
@@ -189,46 +207,81 @@ struct Task {
     }
   }
 
-  // Reads one map for each lane, from offset map(lane). Positions outside a brick get zero.
-  template <class S, class F>
-  void gather(const S* tensor, F&& map, Vec<T>* values) const {
-    clear(values, plan.positions.size());
-    for (int lane = 0; lane < lanes; ++lane) {
-      const S* from = tensor + map(lane) * p.out_volume();
-      const int width = brick[lane].size[2];
-      brick[lane].each_line(plan, [&](int position, int64_t offset) LRI_LAMBDA {
-        for (int w = 0; w < width; ++w) values[position + w][lane] = T(from[offset + w]);
-      });
+  // Calls f(position, offsets, counts) for each line of the brick. A lane's line starts at offsets[lane] in
+  // one output map, and counts[lane] of its positions exist.
+  template <class F>
+  LRI_INLINE void each_line(F&& f) const {
+    const Axis* axis = plan.axis;
+    for (int d = 0; d < axis[0].brick; ++d) {
+      for (int h = 0; h < axis[1].brick; ++h) {
+        int64_t offsets[kL], counts[kL];
+        for (int lane = 0; lane < kL; ++lane) {
+          const Brick& b = brick[lane];
+          counts[lane] = lane < lanes && d < b.size[0] && h < b.size[1] ? b.size[2] : 0;
+          offsets[lane] =
+              counts[lane] ? ((b.origin[0] + d) * p.out[1] + b.origin[1] + h) * p.out[2] + b.origin[2] : 0;
+        }
+        f((d * axis[1].brick + h) * axis[2].brick, offsets, counts);
+      }
     }
+  }
+
+  // Reads `maps` maps for each lane, from number first(lane) on, into values[map][position].
+  // Positions outside a brick get zero.
+  template <class S, class F>
+  void gather(const S* tensor, F&& first, int maps, Vec<T>* values) const {
+    const int64_t positions = plan.positions.size(), volume = p.out_volume();
+    for (int map = 0; map < maps; ++map) clear(values + (map + 1) * positions - kRun, kRun);  // the padding
+    const int width = plan.axis[2].brick;
+    each_line([&](int position, const int64_t* offsets, const int64_t* counts) LRI_LAMBDA {
+      const S* from[kL];
+      for (int lane = 0; lane < kL; ++lane) from[lane] = tensor + first(lane) * volume + offsets[lane];
+      for (int map = 0; map < maps; ++map) {
+        for (int w = 0; w < width; w += kL) {
+          Vec<T> block[kL];
+          for (int lane = 0; lane < kL; ++lane)
+            block[lane] = load_some<T>(from[lane] + map * volume + w, counts[lane] - w);
+          transpose<T>(block);
+          LRI_UNROLL
+          for (int i = 0; i < kL; ++i) {
+            if (w + i < width) values[map * positions + position + w + i] = block[i];
+          }
+        }
+      }
+    });
   }
 
   // Reads this group's output channels into values[channel][position].
   template <class S>
   void read_outputs(const S* tensor, Vec<T>* values) const {
-    for (int c = 0; c < p.outputs; ++c, values += plan.positions.size()) {
-      gather(tensor, [&](int lane) { return output_channel(lane, c); }, values);
-    }
+    gather(tensor, [&](int lane) { return output_channel(lane, 0); }, p.outputs, values);
   }
 
   template <class S>
   void write_outputs(const Vec<T>* values, S* tensor) const {
-    for (int c = 0; c < p.outputs; ++c, values += plan.positions.size()) {
-      for (int lane = 0; lane < lanes; ++lane) {
-        S* to = tensor + output_channel(lane, c) * p.out_volume();
-        const int width = brick[lane].size[2];
-        brick[lane].each_line(plan, [&](int position, int64_t offset) LRI_LAMBDA {
-          for (int w = 0; w < width; ++w) to[offset + w] = S(values[position + w][lane]);
-        });
+    const int64_t positions = plan.positions.size(), volume = p.out_volume();
+    const int width = plan.axis[2].brick;
+    each_line([&](int position, const int64_t* offsets, const int64_t* counts) LRI_LAMBDA {
+      S* to[kL];
+      for (int lane = 0; lane < kL; ++lane)
+        to[lane] = tensor + output_channel(lane, 0) * volume + offsets[lane];
+      for (int c = 0; c < p.outputs; ++c) {
+        for (int w = 0; w < width; w += kL) {
+          Vec<T> block[kL];
+          split_lanes<T>(values + c * positions + position + w, width - w, block);
+          for (int lane = 0; lane < kL; ++lane)
+            store_some<T>(block[lane], to[lane] + c * volume + w, counts[lane] - w);
+        }
       }
-    }
+    });
   }
 
   // The weight of each position in a sum over space.
   void read_weights(const Buffers& buffers, Vec<T>* weights) const {
     const auto sample = [&](int lane) { return brick[lane].sample; };
     if (p.masked) {
-      return buffers.boolean_mask ? gather(static_cast<const uint8_t*>(buffers.mask), sample, weights)
-                                  : gather(static_cast<const T*>(buffers.mask), sample, weights);
+      return buffers.boolean_mask ? gather(static_cast<const uint8_t*>(buffers.mask), sample, 1, weights)
+                                  : gather(static_cast<const T*>(buffers.mask), sample, 1, weights);
     }
     clear(weights, plan.positions.size());
     for (int lane = 0; lane < lanes; ++lane) {

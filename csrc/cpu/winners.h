@@ -6,6 +6,7 @@
 namespace lri::cpu::LRI_VARIANT {
 
 // Steering rows and half-turn signs as whole vectors over the responses. All threads share them.
+// Degree 0 is the same in every orientation, so it needs no lookup, and stays out of the vectors.
 template <class T>
 class Winners {
   using V = Vec<T>;
@@ -14,49 +15,60 @@ class Winners {
  public:
   Winners(const Problem& p, Arena& arena)
       : p_(p),
-        blocks_(ceil_div(p.responses(), kL)),
+        steered_(p.kind == Kind::kSteered),
+        count_(p.responses() - steered_),
+        blocks_(ceil_div(count_, kL)),
         signs_(arena.take<V>(8 * blocks_)),
-        rows_(arena.take<V>(filter_size() * (p.kind == Kind::kSteered ? int64_t(p.groups) * p.filters : 1))) {
-  }
+        rows_(arena.take<V>(filter_size() * filters())) {}
 
-  int64_t filter_size() const { return int64_t(p_.cosets) * blocks_; }
+  // Its cosets' rows, then one vector for degree 0.
+  int64_t filter_size() const { return int64_t(p_.cosets) * blocks_ + 1; }
 
   void fill(const T* steering) {
-    const bool steered = p_.kind == Kind::kSteered;
-    const int responses = p_.responses();
     clear(signs_, 8 * blocks_);
-    for (int j = 0; j < responses; ++j) {
-      const int kind = steered ? character(harmonic_term(j).parity) : j % 4;
-      for (int s = 0; s < 8; ++s) signs_[s * blocks_ + j / kL][j % kL] = flips(s / 2, kind) != s % 2 ? -1 : 1;
+    for (int i = 0; i < count_; ++i) {
+      const int kind = steered_ ? character(harmonic_term(i + 1).parity) : i % 4;
+      for (int s = 0; s < 8; ++s) signs_[s * blocks_ + i / kL][i % kL] = flips(s / 2, kind) != s % 2 ? -1 : 1;
     }
-    const int64_t rows = p_.cosets * (steered ? int64_t(p_.groups) * p_.filters : 1);
-    clear(rows_, rows * blocks_);
-    for (int64_t row = 0; row < rows; ++row) {
-      for (int j = 0; j < responses; ++j) {
+    clear(rows_, filter_size() * filters());
+    for (int64_t filter = 0; filter < filters(); ++filter) {
+      V* row = rows_ + filter * filter_size();
+      if (steered_) row[filter_size() - 1] += *steering;
+      for (int coset = 0; coset < p_.cosets; ++coset, row += blocks_) {
         // A G-LRI coset's response is the plain sum of its own four parts.
-        rows_[row * blocks_ + j / kL][j % kL] =
-            steered ? steering[row * padded(responses) + j] : T(j / 4 == row);
+        for (int i = 0; i < count_; ++i) row[i / kL][i % kL] = steered_ ? steering[i + 1] : T(i / 4 == coset);
+        if (steered_) steering += padded(p_.responses());
       }
     }
   }
 
   // The factor of response j in an orientation's response.
   T coefficient(int64_t filter, int orientation, int j) const {
-    const int coset = p_.klein ? orientation / 4 : orientation, half_turn = p_.klein ? orientation % 4 : 0;
-    return rows(filter)[coset * blocks_ + j / kL][j % kL] * signs_[2 * half_turn * blocks_ + j / kL][j % kL];
+    const int coset = p_.klein ? orientation / 4 : orientation, half_turn = p_.klein ? orientation % 4 : 0,
+              i = j - steered_;
+    if (i < 0) return rows(filter)[filter_size() - 1][0];
+    return rows(filter)[coset * blocks_ + i / kL][i % kL] * signs_[2 * half_turn * blocks_ + i / kL][i % kL];
   }
 
   // Replaces one position's responses, r[j * kRun], with their gradient.
   // With kLearn it first adds their share to the gradient of the filter's steering rows.
   template <bool kLearn>
   LRI_INLINE void backward(int64_t filter, V grad, V code, V* r, V* grad_rows) const {
-    const int responses = p_.responses(), shift = p_.klein ? 3 : 1, blocks = blocks_;
+    const int shift = p_.klein ? 3 : 1, blocks = blocks_, total = count_;
     grad = code > 0 ? grad : V{};
-    const Mask<T> index = __builtin_convertvector(code > 0 ? code - 1 : V{}, Mask<T>);
+    // Even a corrupt code stays inside the tables.
+    const Mask<T> index =
+        __builtin_convertvector(code > 0 && code <= T(2 * p_.orientations()) ? code - 1 : V{}, Mask<T>);
     const Mask<T> row = (index >> shift) * blocks, sign = (index & ((1 << shift) - 1)) * blocks;
-    const V* steering = rows(filter);
+    const V *steering = rows(filter), *signs = signs_;
+    if (steered_) {
+      const V signed_grad = index & 1 ? -grad : grad;
+      if constexpr (kLearn) grad_rows[filter_size() - 1] += signed_grad * *r;
+      *r = signed_grad * steering[filter_size() - 1];
+      r += kRun;
+    }
     for (int b = 0; b < blocks; ++b, r += kL * kRun) {
-      const int count = responses - b * kL;
+      const int count = total - b * kL;
       V block[kL];
       if constexpr (kLearn) {
         LRI_UNROLL
@@ -65,7 +77,7 @@ class Winners {
       }
       LRI_UNROLL
       for (int lane = 0; lane < kL; ++lane) {
-        const V signed_grad = grad[lane] * signs_[sign[lane] + b];
+        const V signed_grad = grad[lane] * signs[sign[lane] + b];
         if constexpr (kLearn) grad_rows[row[lane] + b] += signed_grad * block[lane];
         block[lane] = signed_grad * steering[row[lane] + b];
       }
@@ -78,21 +90,25 @@ class Winners {
   }
 
   // Adds a group's `grad_rows` to a table in the layout of Buffers::steering, and zeroes them.
+  // All of degree 0 goes to the first coset: every coset's entry is the same coefficient.
   void flush(V* grad_rows, double* table) const {
-    const int responses = p_.responses();
-    for (int64_t row = 0; row < int64_t(p_.filters) * p_.cosets; ++row, table += padded(responses)) {
-      for (int j = 0; j < responses; ++j) table[j] += grad_rows[row * blocks_ + j / kL][j % kL];
+    V* row = grad_rows;
+    for (int filter = 0; filter < p_.filters; ++filter, ++row) {
+      for (int lane = 0; lane < kL; ++lane) *table += row[filter_size() - 1][lane];
+      for (int coset = 0; coset < p_.cosets; ++coset, row += blocks_, table += padded(p_.responses())) {
+        for (int i = 0; i < count_; ++i) table[i + 1] += row[i / kL][i % kL];
+      }
     }
     clear(grad_rows, p_.filters * filter_size());
   }
 
  private:
-  const V* rows(int64_t filter) const {
-    return rows_ + (p_.kind == Kind::kSteered ? filter * filter_size() : 0);
-  }
+  int64_t filters() const { return steered_ ? int64_t(p_.groups) * p_.filters : 1; }
+  const V* rows(int64_t filter) const { return rows_ + (steered_ ? filter * filter_size() : 0); }
 
   const Problem& p_;
-  const int blocks_;
+  const bool steered_;
+  const int count_, blocks_;
   V *signs_, *rows_;
 };
 

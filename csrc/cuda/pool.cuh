@@ -91,7 +91,8 @@ struct Pool {
   }
 
   LRI_DEVICE int winner() const {
-    if (a.b.chosen) return 1 + 2 * a.b.chosen[voxel.sample() * a.p.out_channels() + channel(filter)];
+    if (a.b.chosen)
+      return 1 + 2 * (a.b.chosen[voxel.sample() * a.p.out_channels() + channel(filter)] & 0xffff);
     const int64_t at = voxel.in_output(channel(filter));
     return a.p.wide_winner() ? static_cast<const int16_t*>(a.b.winner)[at]
                              : static_cast<const uint8_t*>(a.b.winner)[at];

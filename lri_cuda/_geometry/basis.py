@@ -100,5 +100,5 @@ def basis(kernel: tuple[int, ...] | Ball, max_degree: int) -> Basis:
         without_dust(shell)
     distance = (((taps - (np.array(size) - 1) / 2) * spacing) ** 2).sum(axis=1)
     order = np.argsort(distance, kind="stable")
-    order = order[values.any(axis=(0, 2))[order]]
+    order = order[values[:, order].any(axis=(0, 2))]
     return Basis(size, taps[order], values[:, order])

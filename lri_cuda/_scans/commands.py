@@ -122,7 +122,8 @@ def train(options: argparse.Namespace) -> int:
         accuracy, count = part["accuracy"], len(part["scans"])
         error = math.sqrt(accuracy * (1 - accuracy) / count)
         print(
-            f"{name} accuracy {accuracy:.1%} (standard error {error:.1%}) on {count} scans of {len(part['subjects'])} subjects"
+            f"{name} accuracy {accuracy:.1%} (standard error {error:.1%}) "
+            f"on {count} scans of {len(part['subjects'])} subjects"
         )
     print(f"wrote {shown(options.out / 'model.pt')} and report.json")
     return 0

@@ -44,7 +44,8 @@ def standardise(model: Classifier, items: Sequence[Any]) -> None:
     model.mean, model.std = float(moments[0]), float((moments[1] - moments[0] ** 2).clamp(min=0).sqrt())
     if model.std < 1e-6:
         raise ScanError(
-            f"every voxel is the same after clipping to {model.preprocessing.clip}; change --clip, or use --clip-percentiles for MR"
+            f"every voxel is the same after clipping to {model.preprocessing.clip}; "
+            "change --clip, or use --clip-percentiles for MR"
         )
 
 

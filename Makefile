@@ -1,0 +1,44 @@
+# `make demo` and `make test` set up everything that they need in .venv.
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+BIN := .venv/bin
+NATIVE := $(shell find csrc bench tests -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
+# The demo runs on the CPU, so it compiles the CUDA kernels only where there is a GPU.
+DEMO_CUDA := $(if $(shell command -v nvidia-smi),,0)
+
+.PHONY: demo test lint format build
+
+demo: .venv/demo
+	LRI_CUDA_BUILD=$${LRI_CUDA_BUILD-$(DEMO_CUDA)} $(BIN)/python setup.py --quiet build_ext --inplace
+	$(BIN)/python -m bench demo
+
+# Test processes share the cores, so their threads must not spin while they wait.
+test: lint build
+	OMP_WAIT_POLICY=passive $(BIN)/pytest -n 2 --dist loadgroup
+
+build: .venv/dev
+	$(BIN)/python setup.py --quiet build_ext --inplace
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	@$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+
+format: .venv/dev
+	$(BIN)/ruff format .
+	@$(BIN)/clang-format -i $(NATIVE)
+
+.venv/torch:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet '$(TORCH)'
+	touch $@
+
+# The package goes in as a link to this checkout, without a build: the targets above build it in place.
+.venv/demo: EXTRA = examples bench
+.venv/dev: EXTRA = dev
+.venv/demo .venv/dev: .venv/torch pyproject.toml
+	$(BIN)/python -m tools.requirements $(EXTRA) > $@.txt
+	$(BIN)/pip install --quiet -r $@.txt
+	$(BIN)/python -c 'import os, site; print(os.getcwd(), file=open(site.getsitepackages()[0] + "/lri_cuda.pth", "w"))'
+	touch $@

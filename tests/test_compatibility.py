@@ -1,0 +1,65 @@
+"""What a release made public or stored keeps working. Add files to tests/stored; never change one."""
+
+import importlib
+import inspect
+import json
+import pkgutil
+from pathlib import Path
+
+import pytest
+import torch
+
+import lri_cuda
+from lri_cuda._scans.classifier import Classifier
+from tests.cases import assert_near
+
+STORED = Path(__file__).with_name("stored")
+RELEASES = sorted(path for path in STORED.iterdir() if path.is_dir())
+
+
+def public_interface():
+    """Each public name, with the names and defaults of its arguments."""
+    names = ["lri_cuda", *(f"lri_cuda.{m.name}" for m in pkgutil.iter_modules(lri_cuda.__path__) if m.name[0] != "_")]
+    found = {
+        f"{name}.{item}": getattr(module, item)
+        for name in names
+        for module in [importlib.import_module(name)]
+        for item in module.__all__
+    }
+    for name, value in list(found.items()):
+        own = [base for base in getattr(value, "__mro__", []) if base.__module__.startswith("lri_cuda")]
+        found |= {f"{name}.{key}": getattr(value, key) for base in own for key in vars(base) if key[0] != "_"}
+
+    def arguments(value):
+        return ", ".join(str(p.replace(annotation=p.empty)) for p in inspect.signature(value).parameters.values())
+
+    return {name: arguments(value) if callable(value) else None for name, value in sorted(found.items())}
+
+
+def test_the_public_names_and_their_arguments():
+    assert public_interface() == json.loads((STORED / "interface.json").read_text())
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_state_dicts_and_pickled_layers(release):
+    stored = torch.load(release / "layers.pt", weights_only=True)
+    pickled = torch.load(release / "pickled.pt", weights_only=False)
+    assert len(stored["layers"]) == len(pickled) > 0
+    for entry, old in zip(stored["layers"], pickled, strict=True):
+        size = entry["kernel_size"]
+        layer = getattr(lri_cuda, entry["class"])(
+            2, 4, lri_cuda.Ball(**size) if isinstance(size, dict) else size, **entry["options"]
+        )
+        layer.load_state_dict(entry["state_dict"])
+        for module in (layer, old):
+            assert_near(module(stored["input"]), entry["output"], 1e-5, entry["class"])
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_exported_programs_and_trained_models(release):
+    stored = torch.load(release / "layers.pt", weights_only=True)
+    assert_near(torch.export.load(release / "program.pt2").module()(stored["input"]), stored["program"], 1e-5)
+    image = stored["input"][0, :1]
+    assert_near(
+        Classifier.load(release / "model.pt").probabilities([(image, image > 0)]), stored["probabilities"], 1e-5
+    )
