@@ -52,7 +52,7 @@ class Layer(nn.Module):
     def _create(self, shapes: dict[str, tuple[int, ...]], bias: bool, device: Any, dtype: torch.dtype | None) -> None:
         if dtype is not None and dtype not in FLOAT_TYPES:
             raise TypeError(f"dtype must be float32, float64, float16 or bfloat16, got {dtype!r}")
-        if bias:
+        if bias is not None and _limits.flag("bias", bias):
             shapes = {**shapes, "bias": (self.out_channels,)}
         for name, shape in shapes.items():
             self.register_parameter(name, nn.Parameter(torch.empty(shape, device=device, dtype=dtype)))

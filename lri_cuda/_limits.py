@@ -16,8 +16,12 @@ MAX_LENGTH = 2**30  # voxels along one axis
 MAX_ELEMENTS = 2**40
 
 
+def _is_index(value: Any) -> bool:
+    return hasattr(value, "__index__") and not getattr(value, "ndim", 0)
+
+
 def integer(name: str, value: Any, low: int, high: int) -> int:
-    if isinstance(value, bool) or not (isinstance(value, int) or hasattr(value, "__index__")):
+    if isinstance(value, bool) or not (isinstance(value, int) or _is_index(value)):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     number = operator.index(value)
     if not low <= number <= high:
@@ -34,7 +38,7 @@ def triple(name: str, value: Any, low: int, high: int) -> tuple[int, ...]:
 
 
 def flag(name: str, value: Any) -> bool:
-    if value not in (True, False):
+    if getattr(value, "ndim", 0) or value not in (True, False):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 

@@ -38,6 +38,8 @@ _TRANSFORMS = "the fused kernels don't support torch.func transforms or forward-
 
 
 def _split(arguments: Sequence[Any]) -> tuple[Operands, Config]:
+    if arguments[0] is None or arguments[1] is None:  # the dispatcher lets these through
+        raise TypeError("input and weight must be tensors, got None")
     return Operands._make(arguments[:5]), Config.unpack(arguments[5:])
 
 
@@ -96,7 +98,8 @@ def _backward(grad: Tensor, winner: Tensor, slopes: Tensor, wanted: list[bool], 
         ("slopes", slopes, (2, *call.shape) if config.pooled else (0,), torch.float64),
     )
     for name, tensor, shape, dtype in expected:
-        if tensor.shape != shape or tensor.dtype != dtype or tensor.device != operands.input.device:
+        found = None if tensor is None else (tensor.shape, tensor.dtype, tensor.device, tensor.layout)
+        if found != (shape, dtype, operands.input.device, torch.strided):
             raise ValueError(f"{name} must be a {dtype} tensor of shape {list(shape)} on the input's device")
     if len(wanted) != 4:
         raise ValueError(f"wanted must have 4 values, got {wanted}")

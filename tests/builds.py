@@ -13,7 +13,7 @@ from tools.native_build import CSRC, PORTABLE, ROOT, Build, compiler
 
 EMULATOR = ROOT / "tests" / "emulator"
 FOLDER = ROOT / "build" / "tests"
-SANITIZE = ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+SANITIZE = ["-Og", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
 def _build(name, module, flags, variants, cuda_sources=None):

@@ -121,7 +121,8 @@ def fuzz_operators(case, rng):
         for _ in range(6):
             bad = list(good)
             index = rng.randrange(len(bad))
-            bad[index] = spoil(bad[index], rng)
+            spoiled = spoil(bad[index], rng)
+            bad[index] = 1 if spoiled is True else spoiled  # as the dispatcher would
             output = attempt(lambda bad=bad: operators.conv(*bad))
             if output is not None and output.is_floating_point():
                 assert_near(output, _composite.forward(Operands(*bad[:5]), Config.unpack(bad[5:])), 1e-10, floor=0.1)

@@ -121,5 +121,5 @@ def test_pages(page, tmp_path, monkeypatch):
     text, names = page.read_text(encoding="utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", re.sub(r"`[^`\n]+`", "", text))
     assert text.startswith("# ") and [link for link in links if not (page.parent / link).exists()] == []

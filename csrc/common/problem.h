@@ -7,6 +7,9 @@
 #ifdef __CUDACC__
 #define LRI_INLINE __host__ __device__ __forceinline__
 #define LRI_LAMBDA
+#elif defined(__SANITIZE_ADDRESS__)  // forced inlining makes instrumented code take minutes to compile
+#define LRI_INLINE inline
+#define LRI_LAMBDA
 #else
 #define LRI_INLINE inline __attribute__((always_inline))
 #define LRI_LAMBDA __attribute__((always_inline))
