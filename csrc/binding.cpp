@@ -187,6 +187,9 @@ class Kernel {
       const size_t value = p_.dtype == Dtype::kFloat64 ? 8 : 4;
       prefer_huge_pages(b.output, output_size() * value);
       prefer_huge_pages(b.grad_input, input_size() * value);
+      prefer_huge_pages(b.winner && !backward ? b.winner : nullptr, output_size());
+      prefer_huge_pages(b.grad_weights, p_.weights() * sizeof(double));
+      prefer_huge_pages(b.workspace, bytes - 64);
     }
     launch(backward, b, stream);
   }
@@ -228,6 +231,7 @@ class SparseMap {
     if constexpr (kHasCuda) {
       if (device_ != kHost) return cuda::sparse_product(s, device_, reinterpret_cast<void*>(stream));
     }
+    prefer_huge_pages(s.target, s.rows * s.target_size * (s.target_double ? 8 : 4));
     cpu::sparse_product(s, std::max(threads, 1));
   }
 

@@ -34,6 +34,7 @@ _conv = torch.ops.lri_cuda.conv.default
 _conv_keeping = torch.ops.lri_cuda._conv_keeping.default
 _conv_backward = torch.ops.lri_cuda._conv_backward.default
 
+_PLAIN = (Tensor, torch.nn.Parameter)
 _TRANSFORMS = "the fused kernels don't support torch.func transforms or forward-mode differentiation"
 
 
@@ -166,9 +167,26 @@ for _name, _real, _fake in (
 _library.impl("conv", _with_autograd, "Autograd")
 
 
+def _only_kernel_needed(operands: Operands) -> bool:
+    """Whether nothing watches or transforms the call, so that the dispatcher would only add its cost."""
+    grad = torch.is_grad_enabled()
+    for tensor in operands:
+        if tensor is not None and (type(tensor) not in _PLAIN or (grad and tensor.requires_grad) or tensor.is_neg()):
+            return False
+    return operands.input.is_cpu and not (
+        forward_ad._current_level >= 0
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._len_torch_function_stack()
+        or torch.autograd._profiler_enabled()
+    )
+
+
 def conv(operands: Operands, config: Config) -> Tensor:
-    if (torch.compiler.is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export():
+    traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    if traced and torch.onnx.is_in_onnx_export():
         return _composite.forward(operands, config, chunked=False)
     if not torch.compiler.is_dynamo_compiling() and torch._C._are_functorch_transforms_active():
         return _plain(_TRANSFORMS, operands, config)
+    if not traced and _only_kernel_needed(operands):
+        return _native.prepare(operands, config).forward(operands, keep=False)[0]
     return _conv(*operands, *config)

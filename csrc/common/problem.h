@@ -118,20 +118,6 @@ struct SparseProduct {
   void* target;        // [rows, target_size]
   bool source_double, target_double;
   int64_t rows, source_size, target_size;
-
-  LRI_INLINE void compute(int64_t row, int64_t entry) const {
-    double sum = 0;
-    for (int64_t k = starts[entry]; k < starts[entry + 1]; ++k) {
-      const int64_t at = row * source_size + columns[k];
-      sum += values[k] *
-             (source_double ? static_cast<const double*>(source)[at] : static_cast<const float*>(source)[at]);
-    }
-    if (target_double) {
-      static_cast<double*>(target)[row * target_size + entry] = sum;
-    } else {
-      static_cast<float*>(target)[row * target_size + entry] = float(sum);
-    }
-  }
 };
 
 // Hands out aligned pieces of a workspace. With a null base it only counts them.

@@ -73,7 +73,19 @@ void add_rows(const double* partials, int64_t rows, int64_t size, double* total,
 
 LRI_KERNEL(double) sparse_product_kernel(const __grid_constant__ SparseProduct s) {
   const int64_t index = int64_t(blockIdx.x) * kBlock + threadIdx.x;
-  if (index < s.rows * s.target_size) s.compute(index / s.target_size, index % s.target_size);
+  if (index >= s.rows * s.target_size) return;
+  const int64_t row = index / s.target_size, entry = index % s.target_size;
+  double sum = 0;
+  for (int64_t k = s.starts[entry]; k < s.starts[entry + 1]; ++k) {
+    const int64_t at = row * s.source_size + s.columns[k];
+    sum += s.values[k] * (s.source_double ? static_cast<const double*>(s.source)[at]
+                                          : static_cast<const float*>(s.source)[at]);
+  }
+  if (s.target_double) {
+    static_cast<double*>(s.target)[index] = sum;
+  } else {
+    static_cast<float*>(s.target)[index] = float(sum);
+  }
 }
 
 void sparse_product(const SparseProduct& product, int device, void* stream) {
