@@ -31,15 +31,20 @@ def multiply_adds(case: Case) -> tuple[int, int]:
 
 
 @cache
+def _fma_program() -> tuple[Path, object]:
+    """The compiled loop, and the folder that must outlive it."""
+    folder = tempfile.TemporaryDirectory()
+    program, flags = Path(folder.name, "fma"), (PORTABLE | X86)[_extension.simd()]
+    source = Path(__file__).with_name("fma.cpp")
+    subprocess.run([*compiler(), "-O3", "-ffp-contract=fast", "-pthread", *flags, source, "-o", program], check=True)
+    return program, folder
+
+
 def fma_rate(device: torch.device) -> float:
     """Float32 multiply-adds a second: of a loop on registers on the CPU, of a large matrix product on a GPU."""
     if device.type != "cpu":
         matrix = torch.randn(8192, 8192, device=device)
         return 8192**3 / (1e-3 * interleave({"": lambda: matrix @ matrix}, device, 5)[""].ms)
-    with tempfile.TemporaryDirectory() as folder:
-        program, flags = Path(folder, "fma"), (PORTABLE | X86)[_extension.simd()]
-        source = Path(__file__).with_name("fma.cpp")
-        subprocess.run(
-            [*compiler(), "-O3", "-ffp-contract=fast", "-pthread", *flags, source, "-o", program], check=True
-        )
-        return float(subprocess.run([program, str(torch.get_num_threads())], capture_output=True, check=True).stdout)
+    return float(
+        subprocess.run([_fma_program()[0], str(torch.get_num_threads())], capture_output=True, check=True).stdout
+    )

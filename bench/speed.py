@@ -29,13 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def speed_tables(
     cases: Sequence[Case], names: Sequence[str], device: torch.device, repeats: int
 ) -> list[dict[str, Any]]:
-    results = []
+    results: list[dict[str, Any]] = []
+    peak = 0.0
     for case in tqdm(cases, "timing", leave=False, disable=None):
-        limits = [1e3 * count / fma_rate(device) for count in multiply_adds(case)]
-        times = measure(case, names, device, repeats)
-        results.append(
-            {"case": case.name, "operator": case.operator, "limit_ms": dict(zip(MODES, limits, strict=True)), **times}
-        )
+        results.append({"case": case.name, "operator": case.operator, **measure(case, names, device, repeats)})
+        peak = max(peak, fma_rate(device))  # on a shared machine any one reading may be low
+    for case, result in zip(cases, results, strict=True):
+        result["limit_ms"] = {mode: 1e3 * count / peak for mode, count in zip(MODES, multiply_adds(case), strict=True)}
     for mode in MODES:
         rows = []
         for result in results:
@@ -44,7 +44,7 @@ def speed_tables(
             rows.append(
                 [result["case"], result["operator"], ours, f"{result['limit_ms'][mode] / ours.ms:.0%}", *others]
             )
-        rate = f"{fma_rate(device) / 1e9:.0f} G FMA/s"
+        rate = f"{peak / 1e9:.0f} G FMA/s"
         title = f"{mode}: median ms ± half the interquartile range (times ours); the limit is {rate}"
         report.table(title, ["case", "layer", "ours", "of limit", *names[1:]], rows)
     return results
