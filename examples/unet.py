@@ -120,7 +120,8 @@ def main() -> None:
             rows.append([name, *cost, *(f"{dice(model.eval(), *test):.4f}" for test in tests)])
     print(f"Dice on {int(held_out.sum())} held-out volumes\n")
     header = ["network", "parameters", "ms a step", "steps", "upright", "right angles", "arbitrary"]
-    for row in [[*header], ["---"] * len(header), *rows]:
+    print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    for row in rows:
         print("| " + " | ".join(map(str, row)) + " |")
 
 
