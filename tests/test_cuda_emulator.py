@@ -82,7 +82,7 @@ def test_the_general_path_says_why_once():
     [
         ("respond_narrow.cu", "__syncthreads();  // this channel is complete", ""),
         ("input_gradient.cu", "__syncthreads() : __syncwarp()", "__syncwarp() : __syncwarp()"),
-        ("passes.cu", "* p.dilation[a] + 1;", "* p.dilation[a] + (a != 2);"),
+        ("passes.cu", "  return plan;", "  --plan.tall.extent[2];\n  return plan;"),
     ],
     ids=["forward barrier removed", "scatter barrier removed", "halo one short"],
 )

@@ -53,7 +53,7 @@ def _whole(rotations: np.ndarray) -> np.ndarray:
 def _cell() -> np.ndarray:
     """Even samples of the rotations that are nearer to the identity than to any other right-angle rotation.
 
-    They come from a super-Fibonacci spiral (Alexa, CVPR 2022), each turned into that cell.
+    They come from Marc Alexa's super-Fibonacci spiral, each turned into that cell.
     """
     index = np.arange(24_000) + 0.5
     inner, outer = np.sqrt(index / len(index)), np.sqrt(1 - index / len(index))
