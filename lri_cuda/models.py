@@ -18,6 +18,12 @@ __all__ = ["NETWORKS", "Network", "nodule_network", "texture_network"]
 NETWORKS = ("z3", "z3-wide", "g-lri", "g-ri", "sse-lri", "s-lri", "s-ri")
 
 
+def _at_centres(mask: Tensor, x: Tensor, layer: Any) -> Tensor:
+    """The mask on the output grid of a network's layer, which has no padding or dilation."""
+    window = Config("g_lri", layer.kernel_size, "", 0, "1", False, 1, layer.stride, (0,) * 6, (1, 1, 1), 1, "mean")
+    return on_output_grid(mask, x, window)
+
+
 class Network(nn.Module):
     """Call it as `network(x, mask=None)` for the logits. The mask is as in `SLRIConv3d.pooled`."""
 
@@ -35,8 +41,7 @@ class Network(nn.Module):
         maps = layer(x).relu_()
         if mask is None:
             return maps.mean((2, 3, 4))
-        window = Config("g_lri", layer.kernel_size, "", 0, "1", False, 1, layer.stride, (0,) * 6, (1, 1, 1), 1, "mean")
-        weights = on_output_grid(mask, x, window).to(maps.dtype)
+        weights = _at_centres(mask, x, layer).to(maps.dtype)
         total = weights.sum((2, 3, 4))
         return (maps * weights).sum((2, 3, 4)) / torch.where(total == 0, 1, total)
 

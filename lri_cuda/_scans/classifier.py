@@ -11,11 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lri_cuda._apply import on_output_grid
-from lri_cuda._layers import GLRIConv3d
 from lri_cuda._scans.nifti import ScanError, shown
 from lri_cuda._scans.preprocessing import Preprocessing
-from lri_cuda.models import Network, nodule_network
+from lri_cuda.models import Network, _at_centres, nodule_network
 
 FORMAT = 1
 
@@ -43,12 +41,10 @@ class Classifier:
 
     def check_masks(self, paths: Sequence[Path], items: Sequence[Sequence[Any]]) -> None:
         """A tiny mask can fall between the strided kernel centres, and its scan would then have no features."""
-        layer: Any = self.network.layer
-        window = GLRIConv3d(1, 1, layer.kernel_size, layer.stride, device="meta")._config("mean")
         missed = [
             path
             for path, item in zip(paths, items, strict=True)
-            if not on_output_grid(item[1][None], item[0][None], window).any()
+            if not _at_centres(item[1][None], item[0][None], self.network.layer).any()
         ]
         if missed:
             raise ScanError(
