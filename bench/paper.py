@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import os
 import statistics
 from pathlib import Path
 from typing import Any
@@ -85,9 +84,7 @@ class Runs:
         path = self.folder / ("-".join(map(str, (*row, seed))) + ".json")
         if not path.exists() and start:
             result = train(row, seed, *self.settings)
-            partial = path.with_suffix(f".{os.getpid()}")
-            partial.write_text(json.dumps(result))
-            partial.replace(path)
+            report.write_json(path, result)
             print(f"{row.label}, degree {row.degree}, seed {seed}: {result['test']:.1f}%", flush=True)
         return json.loads(path.read_text()) if path.exists() else None
 

@@ -25,11 +25,16 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
         print("| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |", flush=True)
 
 
+def write_json(path: Path, content: Any) -> None:
+    """Through a rename, so that an interruption leaves no half-written file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    partial.write_text(json.dumps(content, indent=1))
+    partial.replace(path)
+
+
 def save(folder: Path, name: str, results: Any, device: torch.device) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    partial = folder / f".{name}.json.{os.getpid()}"
-    partial.write_text(json.dumps({"machine": describe(), "device": str(device), "results": results}, indent=1))
-    partial.replace(folder / f"{name}.json")
+    write_json(folder / f"{name}.json", {"machine": describe(), "device": str(device), "results": results})
 
 
 def plot(path: Path, panels: Mapping[tuple[str, str], Series], columns: int, log: bool = True) -> None:
