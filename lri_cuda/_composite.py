@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 from lri_cuda._config import Config, Operands, check, table_dtype
 from lri_cuda._geometry.basis import basis
 from lri_cuda._geometry.harmonics import degrees, steering_matrices
-from lri_cuda._geometry.rotations import rotation_set
+from lri_cuda._geometry.rotations import rotation_set, turned_taps
 
 _CHUNK_ELEMENTS = 2**24  # of orientation maps
 
@@ -37,8 +37,8 @@ def kernels(weight: Tensor, config: Config) -> Tensor:
     if config.kind == "g_lri":
         side = config.size[0]
         points = np.indices(config.size).reshape(3, -1).T - (side - 1) / 2
-        index = np.rint(points @ rotation_set(config.rotations).matrices + (side - 1) / 2).astype(int)
-        flat = weight.flatten(2).index_select(2, _constant((index @ [side * side, side, 1]).ravel(), weight))
+        index = turned_taps(points, rotation_set(config.rotations).matrices, side)
+        flat = weight.flatten(2).index_select(2, _constant(index.ravel(), weight))
         return flat.unflatten(2, (-1, *config.size)).transpose(1, 2)
     source = basis(config.kernel, config.degree)
     image, signs = source.unfolding()

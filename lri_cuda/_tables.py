@@ -11,7 +11,7 @@ from scipy import sparse
 from lri_cuda._geometry.ball import Ball
 from lri_cuda._geometry.basis import Basis, basis, mirror_images, octant
 from lri_cuda._geometry.harmonics import degrees, steering_matrices
-from lri_cuda._geometry.rotations import rotation_set
+from lri_cuda._geometry.rotations import rotation_set, turned_taps
 
 # A G-LRI coset's entries: the two parities of each half-turn character. Bit a is set if axis a is odd.
 _COSET_PARITIES = np.array([0, 7, 1, 6, 2, 5, 4, 3])
@@ -73,8 +73,7 @@ def group_tables(side: int, rotations: str) -> Tables:
     taps, turns = octant(size), rotation_set(rotations).representatives
     flipped = np.arange(8)[:, None] >> np.arange(3) & 1  # [image, axis]
     points = (taps - (side - 1) / 2)[:, None] * (1 - 2 * flipped)
-    # Turned by R, the kernel at p is weight(R⁻¹p). Axes: [tap, coset, image].
-    index = np.rint(points[:, None] @ turns + (side - 1) / 2).astype(int) @ [side * side, side, 1]
+    index = turned_taps(points[:, None], turns, side)  # [tap, coset, image]
     signs = 1 - 2 * (flipped[_COSET_PARITIES] @ flipped.T % 2)  # [entry, image]
     values = signs * (mirror_images(taps, size) / 64)[:, None, None, None]
     rows = np.arange(len(taps) * len(turns) * 8).reshape(len(taps), len(turns), 8, 1)

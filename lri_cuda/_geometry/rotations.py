@@ -35,6 +35,11 @@ def right_angles() -> np.ndarray:
     return (HALF_TURNS @ proper[:, None]).reshape(24, 3, 3) + 0.0
 
 
+def turned_taps(points: np.ndarray, rotations: np.ndarray, side: int) -> np.ndarray:
+    """Turned by a right-angle R, a cubic kernel at p is its tap at R⁻¹p. This is that tap's flat index."""
+    return np.rint(points @ rotations + (side - 1) / 2).astype(int) @ [side * side, side, 1]
+
+
 def _orbits(seeds: np.ndarray) -> np.ndarray:
     return (right_angles() @ seeds[:, None]).reshape(-1, 3, 3)
 
