@@ -5,9 +5,10 @@ map of every orientation, and shares no code with `lri_cuda`.
 """
 
 from python_ref.operators import g_responses, global_ri, local_ri, pad, pooled, s_responses, sse, turned_taps
-from python_ref.tables import basis, real_tables, rotation_set, steering
+from python_ref.tables import ball_basis, basis, real_tables, rotation_set, steering
 
 __all__ = [
+    "ball_basis",
     "basis",
     "g_responses",
     "global_ri",

@@ -43,6 +43,44 @@ def basis(size: tuple[int, ...], max_degree: int) -> Tensor:
     return math.sqrt(4 * math.pi / math.prod(size)) * torch.stack(filters)
 
 
+def _cubic(t: Tensor) -> Tensor:
+    """Keys' cubic convolution kernel with a = -1/2, which is Catmull-Rom's."""
+    t, a = t.abs(), -0.5
+    near, far = (a + 2) * t**3 - (a + 3) * t**2 + 1, a * (t**3 - 5 * t**2 + 8 * t - 4)
+    return torch.where(t <= 1, near, far * (t < 2))
+
+
+def ball_basis(radius: float, spacing: tuple[float, ...], knots: int, max_degree: int) -> Tensor:
+    """[harmonics, knots, *size]: each tap is the integral of the continuous filter against its voxel's cubic kernel.
+
+    The integral is the midpoint rule over the whole cube around the ball, with no use of symmetry.
+    """
+    nodes, spreads = [], []
+    for step in spacing:
+        reach = math.ceil(radius / step) + 1
+        cells = 2 * max(32, 4 * reach + 2, 4 * knots)
+        node = (torch.arange(cells, dtype=torch.float64) + 0.5) * (2 * radius / cells) - radius
+        nodes.append(node)
+        spreads.append(_cubic(node[:, None] / step - torch.arange(-reach, reach + 1)) * (2 * radius / cells))
+
+    def integral(values: Tensor) -> Tensor:
+        for spread in spreads:
+            values = torch.tensordot(values, spread.to(values.dtype), dims=([1], [0]))
+        return values
+
+    unit = radius / knots
+    points = torch.stack(torch.meshgrid(*nodes, indexing="ij"), dim=-1)
+    hats = torch.stack([(1 - (points.norm(dim=-1) / unit - q).abs()).clamp(min=0) for q in range(knots)])
+    shells, filters = integral(hats), []
+    for n, m in indices(max_degree):
+        taps = integral(hats * harmonic(n, m, points))
+        if n > 0:
+            taps -= shells * taps.sum((1, 2, 3), keepdim=True) / shells.sum((1, 2, 3), keepdim=True)
+            taps[0] = 0  # the filter would jump at its centre
+        filters.append(taps)
+    return math.sqrt(4 * math.pi / (4 / 3 * math.pi * knots**3)) * torch.stack(filters) / unit**3
+
+
 def _euler(alpha: float, beta: float, gamma: float) -> Tensor:
     """Rz(α)·Ry(β)·Rz(γ)."""
 

@@ -4,6 +4,7 @@ import copy
 import random
 import warnings
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import torch
 
@@ -45,7 +46,7 @@ def random_rotations(count, seed=0):
 
 def random_case(seed, largest=11):
     rng = random.Random(seed)
-    layer = LAYERS[seed % 5]
+    layer = LAYERS[seed % len(LAYERS)]
     free = layer in (GLRIConv3d, GRIPool3d)
 
     def three(*choices):
@@ -84,6 +85,17 @@ def random_case(seed, largest=11):
     return Case(layer, arguments, (rng.randint(1, 3), arguments["in_channels"], *grid), pooling, mask, frozen, seed)
 
 
+@lru_cache(maxsize=4)
+def _ball_basis(ball, degree):
+    return ref.ball_basis(ball.radius, ball.spacing, ball.knots, degree)
+
+
+def reference_basis(layer):
+    if layer.ball is None:
+        return ref.basis(layer.kernel_size, layer.max_degree)
+    return _ball_basis(layer.ball, layer.max_degree)
+
+
 def reference_maps(layer, x):
     """SSE's output, or the response to each orientation, with nothing of the layer but its settings and parameters."""
     size = layer.kernel_size
@@ -97,12 +109,12 @@ def reference_maps(layer, x):
         x = ref.pad(x, widths, layer.padding_mode)
     conv = {"stride": layer.stride, "dilation": layer.dilation, "groups": layer.groups}
     if isinstance(layer, SSEConv3d):
-        return ref.sse(x, layer.radial, ref.basis(size, layer.max_degree), layer.bias, layer.out_channels, **conv)
+        return ref.sse(x, layer.radial, reference_basis(layer), layer.bias, layer.out_channels, **conv)
     named = isinstance(layer.rotations, int) and layer.rotations in (1, 4, 24, 72)
     rotations = ref.rotation_set(layer.rotations) if named else layer.rotation_matrices
     if hasattr(layer, "weight"):
         return ref.g_responses(x, layer.weight, ref.turned_taps(size[0], rotations), **conv)
-    tables = ref.basis(size, layer.max_degree), ref.steering(rotations, layer.max_degree)
+    tables = reference_basis(layer), ref.steering(rotations, layer.max_degree)
     return ref.s_responses(x, layer.radial, layer.coefficients, *tables, **conv)
 
 

@@ -88,7 +88,7 @@ def fuzz_layer(case, rng):
     if layer is not None:
         x = torch.randn(case.shape, dtype=torch.float64)
         output = attempt(lambda: call(layer, x, case.pooling))
-        if output is not None and layer.ball is None:
+        if output is not None:
             assert_near(output, reference(layer, x, case.pooling), 1e-10, floor=0.1)
 
 

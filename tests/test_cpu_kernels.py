@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from lri_cuda import GLRIConv3d, SLRIConv3d, SSEConv3d
+import lri_cuda
+from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SRIPool3d, SSEConv3d
 from tests.cases import LAYERS, Case, compare, random_case
 
 
@@ -22,6 +23,19 @@ def test_every_simd_variant(seed, dtype, simd):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_half_types_sum_in_float32(layer, dtype):
     compare(Case(layer, {"in_channels": 8, "out_channels": 4, "kernel_size": 5}, (2, 8, 9, 8, 10)), dtype)
+
+
+@pytest.mark.parametrize(("seed", "degree"), list(enumerate([2, 8, 3, 5, 4, 0])))
+def test_balls(seed, degree, strategy):
+    ball = Ball(3.0 + seed / 3, (1.0, 0.8, 1.4), 2 + seed % 3)
+    arguments = {"in_channels": 2, "out_channels": 9, "kernel_size": ball, "stride": 1 + seed % 2, "padding": 4}
+    compare(Case((SLRIConv3d, SSEConv3d, SRIPool3d)[seed % 3], arguments | {"max_degree": degree}, (1, 2, 9, 10, 8)))
+
+
+def test_the_random_cases_reach_every_public_layer():
+    public = [getattr(lri_cuda, name) for name in lri_cuda.__all__]
+    layers = {value for value in public if isinstance(value, type) and issubclass(value, torch.nn.Module)}
+    assert {random_case(seed).layer for seed in range(15)} == layers
 
 
 LARGE = {

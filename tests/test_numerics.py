@@ -1,6 +1,7 @@
 """Results repeat, non-finite values are passed on, and hard inputs lose no more accuracy than in Conv3d."""
 
 import copy
+import math
 
 import pytest
 import torch
@@ -155,6 +156,20 @@ def test_an_empty_mask_gives_zero(kind, backend):
 
 
 @pytest.mark.parametrize("channels", [1, 16])
-def test_a_deep_sse_stack_stays_finite(channels):
-    stack = nn.Sequential(*(SSEConv3d(channels, channels, 3, padding=1) for _ in range(20)))
-    assert stack(torch.randn(1, channels, 10, 10, 10)).isfinite().all()
+def test_a_deep_sse_stack_shrinks_and_does_not_overflow(channels):
+    """Each layer squares, so float32 soon underflows to zeros, which prove nothing. Rescaling follows the true size."""
+    x, log_size = torch.randn(1, channels, 10, 10, 10), 0.0
+    for depth in range(20):
+        x = SSEConv3d(channels, channels, 3, padding=1)(x).detach()
+        size = float(x.max())
+        assert 0 < size < math.inf and x.std() > 1e-3 * size
+        x, log_size = x / size, 2 * log_size + math.log(size)
+        assert log_size < (3 if depth < 2 else 0)
+
+
+def test_a_deep_sse_stack_with_norms_keeps_its_signal_and_its_gradients():
+    stack = nn.Sequential(*(m for _ in range(12) for m in (SSEConv3d(6, 6, 3, padding=1), nn.InstanceNorm3d(6))))
+    output = stack(torch.randn(1, 6, 10, 10, 10))
+    assert 0.5 < output.std() < 1.01
+    gradients = torch.autograd.grad(output, [layer.radial for layer in stack[::2]], torch.randn_like(output))
+    assert all(gradient.isfinite().all() and gradient.any() for gradient in gradients)

@@ -68,17 +68,6 @@ def test_other_devices_take_plain_pytorch_in_chunks_with_one_warning(seed, monke
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_a_ball_agrees_with_plain_pytorch(seed, strategy):
-    kind, ball = (SLRIConv3d, SSEConv3d, LAYERS[3])[seed % 3], Ball(3.0 + seed / 3, (1.0, 0.8, 1.4), 1 + seed % 4)
-    module = kind(2, 5, ball, stride=1 + seed % 2, padding=4, max_degree=2).double()
-    x = torch.randn(1, 2, 9, 10, 8, dtype=torch.float64, requires_grad=True)
-    operands = _ops.Operands(x, *module._filters(), module.bias, None)
-    expected = _composite.forward(operands, module._config("orientation" if kind is LAYERS[3] else "none"))
-    assert_near(module(x), expected, 1e-11)
-    assert_all_near(gradients(module(x), x, *module.parameters()), gradients(expected, x, *module.parameters()))
-
-
 def test_func_grad(layer, x):
     def loss(parameters, x):
         return torch.func.functional_call(layer, parameters, x).square().sum()
