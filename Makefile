@@ -6,10 +6,10 @@ NATIVE := $(shell find csrc bench tests -name '*.h' -o -name '*.cpp' -o -name '*
 # The demo runs on the CPU, so it compiles the CUDA kernels only where there is a GPU.
 DEMO_CUDA := $(if $(shell command -v nvidia-smi),,0)
 
-.PHONY: demo test lint format build
+.PHONY: demo test lint format build gpu-check
 
 demo: .venv/demo
-	LRI_CUDA_BUILD=$${LRI_CUDA_BUILD-$(DEMO_CUDA)} $(BIN)/python setup.py --quiet build_ext --inplace
+	LRI_CUDA_BUILD=$${LRI_CUDA_BUILD-$(DEMO_CUDA)} $(BIN)/python -m tools.native_build
 	$(BIN)/python -m bench demo
 
 # Test processes share the cores, so their threads must not spin while they wait.
@@ -17,7 +17,11 @@ test: lint build
 	OMP_WAIT_POLICY=passive $(BIN)/pytest -n 2 --dist loadgroup
 
 build: .venv/dev
-	$(BIN)/python setup.py --quiet build_ext --inplace
+	$(BIN)/python -m tools.native_build
+
+# In the active Python, which must have a PyTorch that sees the GPU.
+gpu-check:
+	$(PYTHON) -m tools.gpu_check
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -9,21 +9,14 @@ from setuptools.command.build_ext import build_ext
 
 sys.path.insert(0, str(Path(__file__).resolve().parent))
 
-from tools.cuda_toolkit import find_toolkit
-from tools.native_build import Build
+from tools.native_build import build_product
 
 
 class NinjaBuild(build_ext):
     def build_extension(self, ext: Extension) -> None:
-        build = Build(ext.name, Path(self.build_temp))
-        build.add_cpu()
-        if toolkit := find_toolkit():
-            build.add_cuda(toolkit)
-        else:
-            print("lri-cuda: building the CPU kernels alone", file=sys.stderr)
         target = Path(self.get_ext_fullpath(ext.name))
         target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy2(build.run(), target)
+        shutil.copy2(build_product(Path(self.build_temp)), target)
 
 
 # A top-level module, so that the source folder of a checkout finds an installed build too.

@@ -35,8 +35,6 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     if arguments.device.type == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda: PyTorch sees no GPU")
-    # TF32 would round the reference's sums, and the check before each timing would fail.
-    torch.backends.cudnn.allow_tf32 = False
     torch.backends.cudnn.benchmark = True
     module.main(arguments)
 

@@ -52,10 +52,25 @@ CASES = {
         Case("nodule", (8, 1, 64, 64, 64), 4, 9, 2, 72, stride=2),
         Case("wide5", (2, 16, 32, 32, 32), 16, 5, 2, 24, same=True, input_gradient=True),
         Case("wide3", (2, 32, 32, 32, 32), 32, 3, 2, 24, same=True, input_gradient=True),
+        Case("wide5-64", (1, 64, 24, 24, 24), 64, 5, 2, 24, same=True, input_gradient=True),
+        Case("deep128", (2, 128, 16, 16, 16), 128, 3, 2, 24, same=True, input_gradient=True),
+        Case("deep320", (2, 320, 8, 8, 8), 320, 3, 2, 24, same=True, input_gradient=True),
+        Case("top", (2, 32, 128, 128, 128), 32, 3, 2, 24, same=True, input_gradient=True),
+        Case("down", (2, 32, 32, 32, 32), 64, 3, 2, 24, stride=2, same=True, input_gradient=True),
+        Case("stem", (1, 1, 48, 48, 48), 32, 3, 2, 24, same=True),
+        Case("depthwise", (1, 64, 32, 32, 32), 64, 5, 2, 24, same=True, input_gradient=True, groups=64),
         Case("memory", (1, 1, 128, 128, 128), 4, 7, 3, 72, same=True),
         Case("scan", (1, 1, 300, 512, 512), 4, 7, 3, 72, same=True),
     )
 }
+
+
+TRAINED = [name for name in CASES if name != "scan"]
+
+
+def timed(device: torch.device) -> list[str]:
+    """The cases that are timed unless others are asked for. `top` would take minutes on a CPU."""
+    return [name for name in TRAINED if name != "memory" and (name != "top" or device.type == "cuda")]
 
 
 def curves() -> dict[str, dict[int, Case]]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import importlib.util
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -26,7 +28,9 @@ class Reference(nn.Module):
     def __init__(self, case: Case, layer: Any) -> None:
         super().__init__()
         self.case, self.layer = case, copy.deepcopy(layer)
-        rotations = torch.eye(3)[None] if case.operator == "SSE" else copy.deepcopy(layer).double().rotation_matrices
+        rotations = (
+            torch.eye(3)[None] if case.operator == "SSE" else copy.deepcopy(layer).cpu().double().rotation_matrices
+        )
         if case.operator == "G-LRI":
             self.register_buffer("taps", ref.turned_taps(case.size, rotations))
         else:
@@ -93,18 +97,35 @@ class Escnn(nn.Module):
         return self.pool(self.conv(self.source(x))).tensor
 
 
+@contextmanager
+def precision(name: str) -> Iterator[None]:
+    """How a contender runs on a GPU. All keep PyTorch's defaults, TF32 in cuDNN alone, unless their name says more."""
+    before = torch.backends.cuda.matmul.allow_tf32
+    torch.backends.cuda.matmul.allow_tf32 = name.endswith("TF32")
+    try:
+        with torch.autocast("cuda", torch.bfloat16, cache_enabled=False) if name.endswith("bf16") else nullcontext():
+            yield
+    finally:
+        torch.backends.cuda.matmul.allow_tf32 = before
+
+
+def with_precisions(names: Sequence[str], device: torch.device) -> list[str]:
+    more = {"ours": ["ours TF32", "ours bf16"], "Conv3d": ["Conv3d bf16"]} if device.type == "cuda" else {}
+    return [each for name in names for each in (name, *more.get(name, ()))]
+
+
 def installed(name: str) -> bool:
     return not name.startswith(("e3nn", "escnn")) or importlib.util.find_spec(name.split()[0]) is not None
 
 
 def build(name: str, case: Case, layer: nn.Module) -> nn.Module:
-    if name == "ours":
+    if name.startswith("ours"):
         return layer
     if name == "reference":
         return Reference(case, layer)
     if name == "compiled":
         torch.compiler.reset()
         return torch.compile(Reference(case, layer), dynamic=False)  # type: ignore[return-value]
-    if name == "Conv3d":
+    if name.startswith("Conv3d"):
         return nn.Conv3d(case.shape[1], case.filters, case.size, **case.conv)
     return E3nnEnergies(case) if name == "e3nn" else Escnn(case, continuous="SO(3)" in name)

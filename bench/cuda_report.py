@@ -17,7 +17,6 @@ from bench import report
 from bench.cases import CASES, OPERATORS, Case
 from bench.limit import multiply_adds
 from bench.sass import Kernel, compile_kernels
-from lri_cuda import _native
 from tools.cuda_toolkit import Toolkit, find_toolkit
 from tools.native_build import CSRC, compiler
 
@@ -41,7 +40,7 @@ def _kernels_of(case: Case, wide: bool) -> Iterator[str]:
 
 def _case_rows(case: Case, architecture: int, kernels: dict[str, Kernel], calculator: Path) -> Iterator[dict[str, Any]]:
     config = case.layer()._config("none")
-    wide, grid = _native.prefers_moments(config, case.shape[1], cuda=True), config.output_grid(case.shape[2:])
+    wide, grid = _native.prefers_moments(config, case.shape[1], cuda=True), config.window.output_grid(case.shape[2:])
     problem = [case.operator == "G-LRI", wide, case.shape[1], case.filters, case.degree, 6, ((case.size + 1) // 2) ** 3]
     traffic = 4 * (math.prod(case.shape) + case.shape[0] * config.out_channels * math.prod(grid))
     roofline = 1e6 * max(multiply_adds(case)[0] / PEAKS[architecture][0], traffic / PEAKS[architecture][1])

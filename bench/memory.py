@@ -1,4 +1,4 @@
-"""`python -m bench memory`: the peak above the input, the output and their gradients, each in a fresh process."""
+"""`python -m bench memory`: the peak above the input, the output and their gradients."""
 
 from __future__ import annotations
 
@@ -14,14 +14,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from bench import contenders, report, timing
-from bench.cases import CASES, OPERATORS, Case, curves
+from bench.cases import CASES, OPERATORS, TRAINED, Case, curves
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--cases", nargs="*", choices=list(CASES)[:5], default=["texture", "memory"])
+    parser.add_argument("--cases", nargs="*", choices=TRAINED, default=["texture", "memory"])
     parser.add_argument("--operators", nargs="+", choices=OPERATORS, default=OPERATORS)
     parser.add_argument("--against", nargs="*", choices=contenders.NAMES[1:], default=contenders.NAMES[1:])
     parser.add_argument("--no-curves", action="store_true")
@@ -39,7 +38,7 @@ def _peak_here(case: Case, name: str, device: torch.device, train: bool) -> floa
     prepare(module, small.input(device))()
     x = case.input(device)
     channels = timing.forward(module, small.input(device))().shape[1]
-    shape = (len(x), channels, *case.layer()._config("none").output_grid(x.shape[2:]))
+    shape = (len(x), channels, *case.layer()._config("none").window.output_grid(x.shape[2:]))
     upstream = torch.randn(shape, device=device) if train else None
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
@@ -57,18 +56,23 @@ def _peak_here(case: Case, name: str, device: torch.device, train: bool) -> floa
 
 
 def peak(case: Case, name: str, device: torch.device, train: bool = True) -> float:
-    """In MB; NaN if the process ran out of memory."""
+    """In MB, and on the CPU from a fresh process. NaN if it ran out of memory."""
+    if device.type == "cuda":  # the allocator keeps count, so no fresh process is needed
+        try:
+            return _peak_here(case, name, device, train)
+        except torch.OutOfMemoryError:
+            return float("nan")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         try:
             return pool.submit(_peak_here, case, name, device, train).result()
-        except (BrokenProcessPool, torch.OutOfMemoryError):
+        except BrokenProcessPool:
             return float("nan")
 
 
 def memory_table(cases: Sequence[Case], names: Sequence[str], device: torch.device) -> list[dict[str, Any]]:
     results: list[dict[str, Any]] = [
         {"case": case.name, "operator": case.operator, **{name: peak(case, name, device) for name in names}}
-        for case in tqdm(cases, "memory", leave=False, disable=None)
+        for case in report.progress(cases, "memory")
     ]
     rows = [
         [row["case"], row["operator"], f"{row['ours']:.1f}"]
@@ -88,7 +92,7 @@ def main(arguments: argparse.Namespace) -> None:
     if not arguments.no_curves:
         results["curves"] = {
             axis: {name: {x: peak(case, name, arguments.device) for x, case in points.items()} for name in names}
-            for axis, points in tqdm(curves().items(), "curves", leave=False, disable=None)
+            for axis, points in report.progress(curves().items(), "curves")
         }
         report.plot(
             arguments.out / "memory.png", {(axis, "step, MB"): s for axis, s in results["curves"].items()}, columns=4

@@ -6,13 +6,23 @@ import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
-from lri_cuda._diagnostics import describe
+from lri_cuda._cli.diagnostics import describe
 
+Item = TypeVar("Item")
 Series = Mapping[str, Mapping[Any, float]]
+
+
+def progress(items: Iterable[Item], label: str) -> Iterable[Item]:
+    """With a bar, if tqdm is there."""
+    try:
+        from tqdm import tqdm
+    except ImportError:
+        return items
+    return tqdm(items, label, leave=False, disable=None)
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 from bench import memory, report
 from bench.cases import CASES, OPERATORS
 from bench.timing import forward, interleave, step
-from lri_cuda import _native
+from lri_cuda._backends import calls
 from lri_cuda._config import Operands
 from lri_cuda._geometry.rotations import rotation_set
 
@@ -78,14 +78,14 @@ def _overhead() -> list[Row]:
         case = replace(CASES["texture"], operator=operator, shape=(1, 1, 16, 16, 16))
         layer, x = case.layer(), case.input(torch.device("cpu"))
         operands = Operands(x, *layer._filters(), layer.bias, None)
-        call, output = _native.prepare(operands, layer._config("none")), layer(x)
-        buffers = call._buffers(operands, 0)
+        call, output = calls.prepare(operands, layer._config("none")), layer(x)
+        buffers = call.kernels.buffers(operands, 0)
         whole, bare = [], []
         for _ in range(2000):
             start = time.perf_counter()
             layer(x)
             middle = time.perf_counter()
-            call.kernel.forward(*buffers, output, None, 0)
+            call.kernels.kernel.forward(*buffers, output, None, 0)
             whole.append(1e6 * (middle - start))
             bare.append(1e6 * (time.perf_counter() - middle))
         a, b = statistics.median(whole), statistics.median(bare)

@@ -8,10 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from bench import contenders, report
-from bench.cases import CASES, OPERATORS, Case, curves
+from bench.cases import CASES, OPERATORS, TRAINED, Case, curves, timed
 from bench.limit import fma_rate, multiply_adds
 from bench.timing import measure
 
@@ -19,7 +18,7 @@ MODES = ("forward", "step")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--cases", nargs="*", choices=list(CASES)[:5], default=list(CASES)[:4])
+    parser.add_argument("--cases", nargs="*", choices=TRAINED)
     parser.add_argument("--operators", nargs="+", choices=OPERATORS, default=OPERATORS)
     parser.add_argument("--against", nargs="*", choices=contenders.NAMES[1:], default=contenders.NAMES[1:])
     parser.add_argument("--repeats", type=int, choices=range(2, 1001), default=7, metavar="N")
@@ -30,20 +29,20 @@ def speed_tables(
     cases: Sequence[Case], names: Sequence[str], device: torch.device, repeats: int
 ) -> list[dict[str, Any]]:
     results: list[dict[str, Any]] = []
-    peak = 0.0
-    for case in tqdm(cases, "timing", leave=False, disable=None):
+    names, peak = contenders.with_precisions(names, device), 0.0
+    for case in report.progress(cases, "timing"):
         results.append({"case": case.name, "operator": case.operator, **measure(case, names, device, repeats)})
-        peak = max(peak, fma_rate(device))  # on a shared machine any one reading may be low
+        if device.type == "cpu" or not peak:  # on a shared processor any one reading may be low
+            peak = max(peak, fma_rate(device))
     for case, result in zip(cases, results, strict=True):
         result["limit_ms"] = {mode: 1e3 * count / peak for mode, count in zip(MODES, multiply_adds(case), strict=True)}
-    for mode in MODES:
+    for mode in [key for key in results[0] if key.startswith(MODES)] if results else ():
         rows = []
         for result in results:
             ours = result[mode]["ours"]
             others = [f"{result[mode][name]} ({result[mode][name].ms / ours.ms:.2f}×)" for name in names[1:]]
-            rows.append(
-                [result["case"], result["operator"], ours, f"{result['limit_ms'][mode] / ours.ms:.0%}", *others]
-            )
+            share = result["limit_ms"][mode.split(",")[0]] / ours.ms
+            rows.append([result["case"], result["operator"], ours, f"{share:.0%}", *others])
         rate = f"{peak / 1e9:.0f} G FMA/s"
         title = f"{mode}: median ms ± half the interquartile range (times ours); the limit is {rate}"
         report.table(title, ["case", "layer", "ours", "of limit", *names[1:]], rows)
@@ -54,14 +53,12 @@ def main(arguments: argparse.Namespace) -> None:
     names = ["ours", *filter(contenders.installed, arguments.against)]
     if missing := [name for name in arguments.against if name not in names]:
         print(f"not installed, so not run: {', '.join(missing)}")
-    cases = [replace(CASES[name], operator=operator) for operator in arguments.operators for name in arguments.cases]
+    chosen = timed(arguments.device) if arguments.cases is None else arguments.cases
+    cases = [replace(CASES[name], operator=operator) for operator in arguments.operators for name in chosen]
     results: dict[str, Any] = {"cases": speed_tables(cases, names, arguments.device, arguments.repeats)}
     if not arguments.no_curves:
         results["curves"] = {
-            axis: {
-                x: measure(case, names, arguments.device, 3)
-                for x, case in tqdm(points.items(), axis, leave=False, disable=None)
-            }
+            axis: {x: measure(case, names, arguments.device, 3) for x, case in report.progress(points.items(), axis)}
             for axis, points in curves().items()
         }
         panels = {

@@ -9,19 +9,16 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from lri_cuda._arguments import both_sides
-from lri_cuda._layer_base import Convolution
+from lri_cuda._config.window import Window
+from lri_cuda._layer_base import Layer
 from lri_cuda._layers import GLRIConv3d, SLRIConv3d, SSEConv3d
 
 Model = TypeVar("Model", bound=nn.Module)
-_WINDOWED = (nn.Conv3d, Convolution, nn.MaxPool3d, nn.AvgPool3d)
+_CONVOLUTIONS = (SLRIConv3d, SSEConv3d, GLRIConv3d)
+_WINDOWED = (nn.Conv3d, *_CONVOLUTIONS, nn.MaxPool3d, nn.AvgPool3d)
 
 
-def _three(value: Any) -> tuple[int, ...]:
-    return (value,) * 3 if isinstance(value, int) else tuple(value)
-
-
-def _replacement(conv: nn.Conv3d, layer: type[Convolution], options: dict[str, Any]) -> nn.Module:
+def _replacement(conv: nn.Conv3d, layer: type[Layer], options: dict[str, Any]) -> nn.Module:
     build: Any = layer
     new = build(
         conv.in_channels, conv.out_channels, conv.kernel_size, conv.stride, conv.padding, conv.dilation, conv.groups,
@@ -40,20 +37,19 @@ def _why_not_replaced(conv: nn.Conv3d) -> str:
 
 def _window_faults(module: Any, grid: tuple[int, ...] | None) -> list[str]:
     """A sliding window is equivariant if it is alike along all axes, and its positions are mirror symmetric."""
-    size, stride, dilation = _three(module.kernel_size), _three(module.stride), _three(getattr(module, "dilation", 1))
-    padding = both_sides(module.padding if isinstance(module.padding, str) else _three(module.padding), size, dilation)
+    size, stride, padding, dilation = window = Window.of(module)
     faults = []
     if any(len(set(values)) > 1 for values in (size, stride, dilation, padding[:3])):
         faults.append("its size, stride, dilation or padding differs between axes")
     if padding[:3] != padding[3:]:
         faults.append("padding='same' pads an even kernel on one side more than the other")
     if max(stride) > 1:
-        reach = [dilation[a] * (size[a] - 1) + 1 - padding[a] - padding[a + 3] for a in range(3)]
+        reach = [-window.travel(a, 0) for a in range(3)]  # the smallest side that it tiles
         if grid is None and any((size[a], reach[a]) != (stride[a], stride[a]) for a in range(3)):
             faults.append(
                 f"stride {stride[0]} tiles only inputs of {stride[0]}·n + {reach[0] % stride[0]} voxels a side"
             )
-        elif grid is not None and any((grid[a] - reach[a]) % stride[a] for a in range(3)):
+        elif grid is not None and any(window.travel(a, grid[a]) % stride[a] for a in range(3)):
             faults.append(f"stride {stride} doesn't tile its input of {list(grid)} voxels")
     return faults
 
@@ -69,7 +65,7 @@ def _input_grids(model: nn.Module, example: Tensor) -> dict[str, tuple[int, ...]
 
 
 def convert(
-    model: Model, layer: type[Convolution] = SLRIConv3d, *, example_input: Tensor | None = None, **options: Any
+    model: Model, layer: type[Layer] = SLRIConv3d, *, example_input: Tensor | None = None, **options: Any
 ) -> Model:
     """A copy of `model` in which each spatial `nn.Conv3d` is a newly initialised `layer`, built with `options`.
 
@@ -82,7 +78,7 @@ def convert(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
-    if layer not in (SLRIConv3d, SSEConv3d, GLRIConv3d):
+    if layer not in _CONVOLUTIONS:
         raise TypeError(f"layer must be SLRIConv3d, SSEConv3d or GLRIConv3d, got {layer!r}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

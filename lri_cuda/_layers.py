@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from lri_cuda._arguments import Rotations, Size
+from lri_cuda import _layer_base as members
+from lri_cuda._config.arguments import Rotations, Size
 from lri_cuda._geometry.ball import Ball
-from lri_cuda._layer_base import Convolution, Free, GlobalPool, Harmonic, OrientedConvolution, Steered
+from lri_cuda._layer_base import Layer
 
 
-class SLRIConv3d(Steered, OrientedConvolution):
+class SLRIConv3d(Layer):
     """The strongest response of each steerable filter over a set of rotations.
 
         r[o, j] = Σ_i Σ_q radial[o, i, n(j), q] · (x[i] ⋆ basis[j, q])
@@ -31,6 +31,13 @@ class SLRIConv3d(Steered, OrientedConvolution):
     torch.Size([2, 4, 16, 16, 16])
     """
 
+    _kind = "s_lri"
+    radial: Tensor
+    coefficients: Tensor
+    pooled, orientation = members.pooled, members.orientation
+    max_degree, separable = property(members.max_degree), property(members.separable)
+    rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
+
     def __init__(
         self,
         in_channels: int,
@@ -50,11 +57,17 @@ class SLRIConv3d(Steered, OrientedConvolution):
         separable: bool = False,
         absolute: bool = True,
     ) -> None:
-        super().__init__(in_channels, out_channels, kernel_size, stride, padding, dilation, groups, padding_mode)
-        self._build(max_degree, rotations, separable, absolute, bias, device, dtype)
+        super().__init__(
+            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device, dtype,
+            max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute,
+        )  # fmt: skip
+
+    def forward(self, input: Tensor) -> Tensor:
+        """[B, in, D, H, W] -> [B, out, ...], or the same without B."""
+        return self._run(input, "none")
 
 
-class SSEConv3d(Harmonic, Convolution):
+class SSEConv3d(Layer):
     """The solid spherical energy of each degree of each filter. It needs no set of rotations.
 
         out[o·(N + 1) + n] = Σ_m r[o, n² + n + m]² + bias
@@ -68,6 +81,9 @@ class SSEConv3d(Harmonic, Convolution):
     """
 
     _kind = "sse"
+    radial: Tensor
+    pooled = members.pooled
+    max_degree, separable = property(members.max_degree), property(members.separable)
 
     def __init__(
         self,
@@ -86,23 +102,17 @@ class SSEConv3d(Harmonic, Convolution):
         max_degree: int | None = None,
         separable: bool = False,
     ) -> None:
-        super().__init__(in_channels, out_channels, kernel_size, stride, padding, dilation, groups, padding_mode)
-        self._build(max_degree, separable, bias, device, dtype)
+        super().__init__(
+            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device, dtype,
+            max_degree=max_degree, separable=separable,
+        )  # fmt: skip
 
-    def _build(self, max_degree: int | None, separable: bool, *rest: Any) -> None:
-        self._create({"radial": self._set_degree(max_degree, separable)}, *rest)
-
-    def reset_parameters(self) -> None:
-        super().reset_parameters()
-        # A stack squares its input again and again, so even a flat input of ones must come out below one.
-        taps = math.prod(self.kernel_size) if self.ball is None else 4 * math.pi / 3 * self.ball.knots**3
-        nn.init.normal_(self.radial, std=1 / math.sqrt(4 * self.radial.shape[1] * max(taps, 2 * self._degree + 1)))
-
-    def _filters(self) -> tuple[Tensor, Tensor | None]:
-        return self.radial, None
+    def forward(self, input: Tensor) -> Tensor:
+        """[B, in, D, H, W] -> [B, out, ...], or the same without B."""
+        return self._run(input, "none")
 
 
-class GLRIConv3d(Free, OrientedConvolution):
+class GLRIConv3d(Layer):
     """The strongest response of each free cubic kernel over 1, 4 or 24 right-angle rotations.
 
         out[o] = max_R |Σ_i x[i] ⋆ weight[o, i] turned by R| + bias[o]
@@ -112,6 +122,11 @@ class GLRIConv3d(Free, OrientedConvolution):
     >>> GLRIConv3d(1, 2, 3).orientation(torch.rand(1, 1, 4, 4, 4)).shape
     torch.Size([1, 2, 2, 2, 2])
     """
+
+    _kind = "g_lri"
+    weight: Tensor
+    pooled, orientation = members.pooled, members.orientation
+    rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
 
     def __init__(
         self,
@@ -130,11 +145,17 @@ class GLRIConv3d(Free, OrientedConvolution):
         rotations: int = 24,
         absolute: bool = True,
     ) -> None:
-        super().__init__(in_channels, out_channels, kernel_size, stride, padding, dilation, groups, padding_mode)
-        self._build(rotations, absolute, bias, device, dtype)
+        super().__init__(
+            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device, dtype,
+            rotations=rotations, absolute=absolute,
+        )  # fmt: skip
+
+    def forward(self, input: Tensor) -> Tensor:
+        """[B, in, D, H, W] -> [B, out, ...], or the same without B."""
+        return self._run(input, "none")
 
 
-class SRIPool3d(Steered, GlobalPool):
+class SRIPool3d(Layer):
     """Global invariance with the filters of `SLRIConv3d`: one orientation for the whole volume.
 
         out[b, o] = max_R mean over space of |response to filter o turned by R|
@@ -144,6 +165,12 @@ class SRIPool3d(Steered, GlobalPool):
     >>> SRIPool3d(1, 4, 7)(torch.rand(2, 1, 16, 16, 16)).shape
     torch.Size([2, 4])
     """
+
+    _kind = "s_lri"
+    radial: Tensor
+    coefficients: Tensor
+    max_degree, separable = property(members.max_degree), property(members.separable)
+    rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
 
     def __init__(
         self,
@@ -164,16 +191,26 @@ class SRIPool3d(Steered, GlobalPool):
         separable: bool = False,
         absolute: bool = True,
     ) -> None:
-        super().__init__(in_channels, out_channels, kernel_size, stride, padding, dilation, groups, padding_mode)
-        self._build(max_degree, rotations, separable, absolute, bias, device, dtype)
+        super().__init__(
+            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device, dtype,
+            max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute,
+        )  # fmt: skip
+
+    def forward(self, input: Tensor, mask: Tensor | None = None) -> Tensor:
+        """[B, in, D, H, W] -> [B, out]."""
+        return self._run(input, "orientation", mask)
 
 
-class GRIPool3d(Free, GlobalPool):
+class GRIPool3d(Layer):
     """As `SRIPool3d`, with the filters of `GLRIConv3d`.
 
     >>> GRIPool3d(1, 4, 3)(torch.rand(2, 1, 8, 8, 8), torch.rand(2, 1, 8, 8, 8) > 0.5).shape
     torch.Size([2, 4])
     """
+
+    _kind = "g_lri"
+    weight: Tensor
+    rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
 
     def __init__(
         self,
@@ -192,5 +229,11 @@ class GRIPool3d(Free, GlobalPool):
         rotations: int = 24,
         absolute: bool = True,
     ) -> None:
-        super().__init__(in_channels, out_channels, kernel_size, stride, padding, dilation, groups, padding_mode)
-        self._build(rotations, absolute, bias, device, dtype)
+        super().__init__(
+            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device, dtype,
+            rotations=rotations, absolute=absolute,
+        )  # fmt: skip
+
+    def forward(self, input: Tensor, mask: Tensor | None = None) -> Tensor:
+        """[B, in, D, H, W] -> [B, out]."""
+        return self._run(input, "orientation", mask)

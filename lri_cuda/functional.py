@@ -10,11 +10,14 @@ import operator
 
 from torch import Tensor
 
-from lri_cuda import _arguments, _limits
-from lri_cuda._apply import apply, require_tensor
-from lri_cuda._arguments import Rotations, Size
-from lri_cuda._config import Config, Operands
+from lri_cuda import _limits
+from lri_cuda._config import Config, Operands, arguments
+from lri_cuda._config.arguments import Rotations, Size
+from lri_cuda._config.checks import require_tensor
+from lri_cuda._config.window import Window
 from lri_cuda._geometry.ball import Ball
+from lri_cuda._operator.apply import apply
+from lri_cuda._operator.symbolic import one_node
 
 __all__ = ["g_lri_conv3d", "s_lri_conv3d", "sse_conv3d"]
 
@@ -38,18 +41,18 @@ def _run(
 ) -> Tensor:
     if operands.bias is not None:
         require_tensor("bias", operands.bias)
-    size = _arguments.kernel_size(kernel)
-    stride, dilation = _arguments.steps("stride", conv[0]), _arguments.steps("dilation", conv[2])
+    size = arguments.kernel_size(kernel)
+    stride, dilation = arguments.steps("stride", conv[0]), arguments.steps("dilation", conv[2])
     config = Config(
         kind,
         size,
         kernel._key if isinstance(kernel, Ball) else "",
         degree,
-        _arguments.rotations_key(rotations),
+        arguments.rotations_key(rotations),
         _limits.flag("absolute", absolute),
         _limits.integer("out_channels", out_channels, 1, _limits.MAX_CHANNELS),
         stride,
-        _arguments.both_sides(_arguments.padding(conv[1], stride), size, dilation),
+        Window.padded(size, stride, arguments.padding(conv[1], stride), dilation).padding,
         dilation,
         _limits.integer("groups", conv[3], 1, _limits.MAX_CHANNELS),
         "none",
@@ -57,6 +60,7 @@ def _run(
     return apply(operands, config)
 
 
+@one_node
 def s_lri_conv3d(
     input: Tensor,
     radial: Tensor,
@@ -89,6 +93,7 @@ def s_lri_conv3d(
     return _run(operands, "s_lri", kernel_size, degree, rotations, absolute, out_channels, conv)
 
 
+@one_node
 def sse_conv3d(
     input: Tensor,
     radial: Tensor,
@@ -113,12 +118,13 @@ def sse_conv3d(
     torch.Size([1, 8, 3, 3, 3])
     """
     filters, _, profiles, _ = _shape("radial", radial, "[filters, in / groups, profiles, knots]")
-    degree = _arguments.max_degree(profiles - 1 if max_degree is None and profiles > 1 else max_degree, kernel_size)
+    degree = arguments.max_degree(profiles - 1 if max_degree is None and profiles > 1 else max_degree, kernel_size)
     channels = filters * (degree + 1) if out_channels is None else out_channels
     conv = stride, padding, dilation, groups
     return _run(Operands(input, radial, None, bias, None), "sse", kernel_size, degree, 1, True, channels, conv)
 
 
+@one_node
 def g_lri_conv3d(
     input: Tensor,
     weight: Tensor,

@@ -8,20 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from lri_cuda import _limits
-from lri_cuda._apply import on_output_grid
-from lri_cuda._config import Config
-from lri_cuda._layer_base import Convolution
+from lri_cuda._config.window import Window
 from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d
+from lri_cuda._operator.apply import mean_of_maps
 
 __all__ = ["NETWORKS", "Network", "nodule_network", "texture_network"]
 
 NETWORKS = ("z3", "z3-wide", "g-lri", "g-ri", "sse-lri", "s-lri", "s-ri")
-
-
-def _at_centres(mask: Tensor, x: Tensor, layer: Any) -> Tensor:
-    """The mask on the output grid of a network's layer, which has no padding or dilation."""
-    window = Config("g_lri", layer.kernel_size, "", 0, "1", False, 1, layer.stride, (0,) * 6, (1, 1, 1), 1, "mean")
-    return on_output_grid(mask, x, window)
 
 
 class Network(nn.Module):
@@ -33,17 +26,14 @@ class Network(nn.Module):
 
     def features(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         """[B, channels]: what the classifier sees."""
-        layer = self.layer
-        if isinstance(layer, Convolution):
+        layer: Any = self.layer
+        if hasattr(layer, "pooled"):
             return layer.pooled(x, mask, relu=True)
         if not isinstance(layer, nn.Conv3d):
             return layer(x, mask)
-        maps = layer(x).relu_()
-        if mask is None:
-            return maps.mean((2, 3, 4))
-        weights = _at_centres(mask, x, layer).to(maps.dtype)
-        total = weights.sum((2, 3, 4))
-        return (maps * weights).sum((2, 3, 4)) / torch.where(total == 0, 1, total)
+        # This layout is Conv3d's faster one. The weight stays contiguous, as safetensors needs it.
+        maps = layer(x if torch.jit.is_tracing() else x.to(memory_format=torch.channels_last_3d))
+        return mean_of_maps(maps.relu(), mask, x, Window.of(layer))
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         return self.head(self.features(x, mask))
@@ -60,7 +50,7 @@ def _layer(
         conv = nn.Conv3d(channels, filters, size, stride)
         nn.init.kaiming_normal_(conv.weight, nonlinearity="relu")
         nn.init.zeros_(conv.get_parameter("bias"))
-        return conv.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        return conv
     if kind.startswith("g-"):
         free = GLRIConv3d if kind == "g-lri" else GRIPool3d
         return free(channels, filters, size, stride, bias=True, rotations=24 if rotations is None else rotations)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from lri_cuda import _composite, _limits
-from lri_cuda._layer_base import Harmonic, Layer
+from lri_cuda import _limits
+from lri_cuda._layer_base import Layer
 
 __all__ = ["filters", "radial_profiles"]
 
@@ -33,7 +33,7 @@ def radial_profiles(layer: Layer, channel: int = 0, first: int = 0) -> Figure:
     2
     """
     radial, shown = _parameters(layer, channel, first)
-    if not isinstance(layer, Harmonic):
+    if not layer._config("none").record.filters.steerable:
         raise TypeError(f"layer must have radial profiles, but a {type(layer).__name__} has a free kernel")
     profiles, radii = radial[:, 0].numpy(), np.arange(radial.shape[-1], dtype=float)
     if layer.ball is not None:
@@ -59,10 +59,11 @@ def filters(layer: Layer, channel: int = 0, first: int = 0) -> Figure:
     6
     """
     weight, shown = _parameters(layer, channel, first)
-    if isinstance(layer, Harmonic):
-        bank, learned = _composite.kernels(weight, layer._config("none"))[:, :, 0], layer._filters()[1]
+    config = layer._config("none")
+    if config.record.filters.steerable:
+        bank, learned = config.record.filters.kernels(weight, config)[:, :, 0], layer._filters()[1]
         if learned is None:
-            kernels = bank[:, [n * n + n for n in range(layer.max_degree + 1)]].sum(1)
+            kernels = bank[:, [n * n + n for n in range(config.degree + 1)]].sum(1)
         else:
             kernels = torch.einsum("oj,ojdhw->odhw", learned[shown.start : shown.stop].detach().cpu().double(), bank)
     else:

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
 from lri_cuda import _limits
-from lri_cuda._apply import require_tensor
+from lri_cuda._config.checks import require_tensor
 from lri_cuda._geometry.ball import voxel_size
 from lri_cuda._geometry.rotations import right_angles
 from lri_cuda._turning import turn, turn_exactly

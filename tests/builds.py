@@ -8,15 +8,15 @@ import subprocess
 import sys
 from functools import cache
 
-from lri_cuda._extension import Target
-from tools.native_build import CSRC, PORTABLE, ROOT, Build, compiler
+from lri_cuda._backends.extension import Target
+from tools.native_build import PORTABLE, ROOT, Build, compiler, cuda_sources
 
 EMULATOR = ROOT / "tests" / "emulator"
 FOLDER = ROOT / "build" / "tests"
 SANITIZE = ["-Og", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
-def _build(name, module, flags, variants, cuda_sources=None):
+def _build(name, module, flags, variants, edits=None):
     """Test processes share a build; the first to come makes it."""
     FOLDER.mkdir(parents=True, exist_ok=True)
     with open(FOLDER / f"{name}.lock", "w") as lock:
@@ -26,8 +26,8 @@ def _build(name, module, flags, variants, cuda_sources=None):
         build.declare_cuda("emulated", "-DLRI_EMULATED")
         options = [f"-I{EMULATOR}", "-Wno-unknown-pragmas", "-Wno-maybe-uninitialized", "-fno-strict-aliasing"]
         build.add_cpp(EMULATOR / "runtime.cpp", [*options, "-O2"])
-        for source in sorted((CSRC / "cuda").glob("*.cu")):
-            edited = (cuda_sources or {}).get(source.name)
+        for source in cuda_sources():
+            edited = (edits or {}).get(source.name)
             build.add_cpp(edited or source, options)
         return build.run()
 
@@ -45,7 +45,7 @@ def emulated():
 
 
 def emulated_target(module, index=0):
-    """What `lri_cuda._extension.target` must return to send CPU tensors through the CUDA kernels."""
+    """What `lri_cuda._backends.extension.target` must return to send CPU tensors through the CUDA kernels."""
     return lambda device: Target(module, index, "", 1)
 
 
@@ -55,7 +55,8 @@ def mutant(name, file, old, new):
     folder = FOLDER / name
     shutil.rmtree(folder, ignore_errors=True)
     shutil.copytree(FOLDER / "emulated", folder)
-    text = (CSRC / "cuda" / file).read_text()
+    (source,) = [source for source in cuda_sources() if source.name == file]
+    text = source.read_text()
     assert text.count(old) == 1, f"{file} no longer has exactly one {old!r}"
     (folder / file).write_text(text.replace(old, new))
     return _build(name, "_lri_emulated", ["-O1"], PORTABLE, {file: folder / file})

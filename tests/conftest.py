@@ -1,14 +1,18 @@
+import contextlib
 import os
 from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import settings
 
-from lri_cuda import _extension, _native
+from lri_cuda import _warnings
+from lri_cuda._backends import calls, extension, paths
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
-settings.load_profile("seeded")
+with contextlib.suppress(ImportError):  # `make gpu-check` does without it
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+    settings.load_profile("seeded")
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -16,8 +20,8 @@ ROOT = Path(__file__).resolve().parents[1]
 @pytest.fixture(autouse=True)
 def fresh_state():
     torch.manual_seed(0)
-    _extension._warned.clear()
-    _native._calls.clear()
+    _warnings._warned.clear()
+    calls._calls.clear()
 
 
 @pytest.fixture(scope="session")
@@ -28,14 +32,15 @@ def data():
     return folder
 
 
-@pytest.fixture(params=_extension.extension.simd_variants())
+@pytest.fixture(params=extension.native.simd_variants())
 def simd(request, monkeypatch):
-    monkeypatch.setattr(_extension, "simd", lambda: request.param)
+    monkeypatch.setattr(extension, "simd", lambda: request.param)
 
 
-@pytest.fixture(params=[False, True], ids=["direct", "moments"])
-def strategy(request, monkeypatch):
-    monkeypatch.setattr(_native, "prefers_moments", lambda config, *_: request.param and config.kind != "g_lri")
+@pytest.fixture(params=[path.name for path in paths.PATHS if not path.slow])
+def path(request, monkeypatch):
+    """Each fast path is taken wherever it can run."""
+    monkeypatch.setattr(paths, "_forced", request.param)
 
 
 @pytest.fixture

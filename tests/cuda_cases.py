@@ -1,11 +1,16 @@
-"""Cases aimed at the CUDA kernels. As a program: `python -m tests.cuda_cases MODULE NAME...` emulates some."""
+"""Cases aimed at the CUDA kernels.
+
+As a program, `python -m tests.cuda_cases MODULE [NAME...]` runs some in that emulator, or with `cuda` on the GPU.
+"""
 
 import sys
+import warnings
 from pathlib import Path
 
 import torch
 
-from lri_cuda import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d, _extension
+from lri_cuda import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d
+from lri_cuda._backends import extension
 from tests import builds
 from tests.cases import Case, compare
 
@@ -38,8 +43,10 @@ SHAPED = {
 }
 
 if __name__ == "__main__":
-    module = _extension.extension if sys.argv[1] == "-" else builds._load(Path(sys.argv[1]))
-    _extension.target = builds.emulated_target(module)
-    for name in sys.argv[2:]:
-        compare(SHAPED[name], torch.float32)
+    warnings.filterwarnings("ignore", "lri-cuda. using the slower general")
+    if sys.argv[1] != "cuda":
+        module = extension.native if sys.argv[1] == "-" else builds._load(Path(sys.argv[1]))
+        extension.target = builds.emulated_target(module)
+    for name in sys.argv[2:] or SHAPED:
+        compare(SHAPED[name], torch.float32, "cuda" if sys.argv[1] == "cuda" else "cpu")
     print("all agree")

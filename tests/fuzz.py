@@ -6,7 +6,8 @@ import warnings
 
 import torch
 
-from lri_cuda import Ball, SSEConv3d, _composite, _extension, _native, functional
+from lri_cuda import Ball, SSEConv3d, functional
+from lri_cuda._backends import extension, paths, plain
 from lri_cuda._config import Config, Operands
 from tests.cases import POOLS, assert_near, call, compare, random_case, reference
 
@@ -115,7 +116,7 @@ def fuzz_function(case, rng):
 def fuzz_operators(case, rng):
     layer, x, operators = case.build(), torch.randn(case.shape, dtype=torch.float64), torch.ops.lri_cuda
     config = layer._config(rng.choice(["none", "mean", "relu_mean"] + ["orientation"] * (case.layer is not SSEConv3d)))
-    mask = torch.rand(len(x), 1, *config.output_grid(x.shape[2:])) > 0.5 if config.pooled else None
+    mask = torch.rand(len(x), 1, *config.window.output_grid(x.shape[2:])) > 0.5 if config.pooled else None
     good = [x, *layer._filters(), layer.bias, mask, *config]
     with torch.no_grad():
         for _ in range(6):
@@ -125,7 +126,7 @@ def fuzz_operators(case, rng):
             bad[index] = 1 if spoiled is True else spoiled  # as the dispatcher would
             output = attempt(lambda bad=bad: operators.conv(*bad))
             if output is not None and output.is_floating_point():
-                assert_near(output, _composite.forward(Operands(*bad[:5]), Config.unpack(bad[5:])), 1e-10, floor=0.1)
+                assert_near(output, plain.forward(Operands(*bad[:5]), Config.unpack(bad[5:])), 1e-10, floor=0.1)
         kept = [*operators._conv_keeping(*good), [True] * 4]
         for index in (0, 1, 1, 2, 3):
             attempt(lambda i=index: operators._conv_backward(*kept[:i], spoil(kept[i], rng), *kept[i + 1 :], *good))
@@ -134,13 +135,12 @@ def fuzz_operators(case, rng):
 
 
 def fuzz(first, count):
-    variants, honest = _extension.extension.simd_variants(), _native.prefers_moments
+    variants, fast = extension.native.simd_variants(), [path.name for path in paths.PATHS if not path.slow]
     for seed in range(first, first + count):
         print("seed", seed, flush=True)
         rng = random.Random(seed)
-        simd, moments = rng.choice(variants), rng.random() < 0.5
-        _extension.simd = lambda simd=simd: simd
-        _native.prefers_moments = (lambda config, *_: config.kind != "g_lri") if moments else honest
+        simd, paths._forced = rng.choice(variants), rng.choice(fast)
+        extension.simd = lambda simd=simd: simd
         torch.set_num_threads(rng.randint(1, 3))
         compare(random_case(seed), rng.choice([torch.float32, torch.float64]))
         for stage in (fuzz_layer, fuzz_function, fuzz_operators):

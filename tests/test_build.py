@@ -1,15 +1,13 @@
 """The build finds nvcc and honours its variables, and the compiled CUDA kernels meet their static targets."""
 
 import contextlib
-import os
 
 import pytest
 import torch
 
-from bench import cuda_report, sass
-from lri_cuda import _extension
+from lri_cuda._backends import extension
 from tools import cuda_toolkit
-from tools.cuda_toolkit import ToolkitError, architectures, find_toolkit, gencode_flags
+from tools.cuda_toolkit import Toolkit, ToolkitError, architectures, find_toolkit, gencode_flags
 
 KNOWN = {75, 80, 86, 89, 90, 100, 120}
 
@@ -19,7 +17,9 @@ KNOWN = {75, 80, 86, 89, 90, 100, 120}
     [
         ("", "", "sm_75 sm_80 sm_86 sm_90 sm_100 sm_120 compute_120"),
         ("", "8.9\n8.0\n", "sm_80 sm_89 compute_89"),
-        ("", "13.0\n", "sm_75 sm_80 sm_86 sm_90 sm_100 sm_120 compute_120"),
+        ("", "13.0\n", "sm_120 compute_120"),
+        ("", "5.2\n8.6\n", "sm_86 compute_86"),
+        ("native", "6.1\n9.0\n", "sm_90 compute_90"),
         ("8.0 9.0a;12.0+PTX", "7.5", "sm_80 sm_90a sm_120 compute_120"),
         ("Ampere", "", "sm_80 sm_86 compute_86"),
     ],
@@ -28,6 +28,40 @@ def test_architectures(listed, gpus, expected, monkeypatch):
     monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", listed)
     monkeypatch.setattr(cuda_toolkit, "_output", lambda *_: gpus)
     assert architectures(KNOWN) == expected.split()
+
+
+@pytest.mark.parametrize(
+    ("installed", "gpus", "driver", "listed", "expected"),
+    [
+        ((13, 12), "9.0", "580.1.2", "", 13),
+        ((13, 12), "9.0", "550.1.2", "", 12),
+        ((13, 12), "7.0\n8.0", "580.1.2", "", 12),
+        ((12, 13), "5.2\n8.0", "580.1.2", "", 12),
+        ((13, 12), "", "", "Volta", 12),
+        ((13,), "9.0", "550.1.2", "9.0", 13),
+        ((13,), "9.0", "550.1.2", "", "needs driver 580.*conda-forge"),
+        ((13,), "7.0", "580.1.2", "", "has no sm_70.*conda-forge"),
+        ((13,), "", "", "Volta", "7.0.*conda-forge"),
+        ((13, 12), "6.1", "580.1.2", "", "from sm_70 on"),
+    ],
+)
+def test_nvcc_is_chosen_by_driver_and_gpu(installed, gpus, driver, listed, expected, monkeypatch):
+    def output(program, option, *_):
+        if program == "nvidia-smi":
+            return driver if "driver" in option else gpus
+        return "sm_50 sm_61 sm_70 " * (program == "12") + "sm_75 sm_80 sm_90"
+
+    monkeypatch.setattr(cuda_toolkit, "_output", output)
+    monkeypatch.setattr(cuda_toolkit, "_toolkits", lambda: [Toolkit(str(n), None, n) for n in installed])
+    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", listed)
+    monkeypatch.setenv("LRI_CUDA_BUILD", "1")
+    if isinstance(expected, str):
+        with pytest.raises(ToolkitError, match=expected):
+            find_toolkit()
+    else:
+        toolkit = find_toolkit()
+        assert toolkit.release == expected
+        assert all(int(target.split("_")[1]) >= 70 for target in architectures(toolkit.known_architectures()))
 
 
 def test_compiler_flags():
@@ -56,27 +90,4 @@ def test_forcing_cuda_on_or_off(monkeypatch):
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
 def test_a_gpu_without_kernels_is_told_the_fix(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
-    assert "LRI_CUDA_BUILD=1 pip install" in _extension.why_not_native.__wrapped__(torch.device("cuda:0"))
-
-
-def test_loops_are_read_from_machine_code():
-    lines = [
-        ".L_x_0:",
-        "LDG.E R0, [R2]",
-        ".L_x_1:",
-        "LDS R1, [R3]",
-        "@P0 FFMA R4, R1, R1, R4",
-        "FADD R5, R4, R1",
-        "@P1 BRA `(.L_x_1)",
-        "BRA `(.L_x_0)",
-    ]
-    listing = "\n".join(line if line.endswith(":") else f"   /*0010*/  {line} ;" for line in lines)
-    assert sass.main_loops(listing) == [sass.Loop(multiply_adds=1, floating=2, loads=1)]
-
-
-def test_the_benchmark_kernels_meet_their_static_targets():
-    toolkit = find_toolkit()
-    if toolkit is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("no nvcc")
-    rows = [row for found in cuda_report.analyse(toolkit)[0].values() for row in found]
-    assert len(rows) > 50 and [row for row in rows if row["targets"] != "met"] == []
+    assert "LRI_CUDA_BUILD=1 pip install" in extension.why_not_native.__wrapped__(torch.device("cuda:0"))

@@ -9,7 +9,7 @@ from tests.cases import LAYERS, Case, compare, random_case
 
 
 @pytest.mark.parametrize("seed", range(120))
-def test_random_case(seed, strategy):
+def test_random_case(seed, path):
     compare(random_case(seed))
 
 
@@ -26,7 +26,7 @@ def test_half_types_sum_in_float32(layer, dtype):
 
 
 @pytest.mark.parametrize(("seed", "degree"), list(enumerate([2, 8, 3, 5, 4, 0])))
-def test_balls(seed, degree, strategy):
+def test_balls(seed, degree, path):
     ball = Ball(3.0 + seed / 3, (1.0, 0.8, 1.4), 2 + seed % 3)
     arguments = {"in_channels": 2, "out_channels": 9, "kernel_size": ball, "stride": 1 + seed % 2, "padding": 4}
     compare(Case((SLRIConv3d, SSEConv3d, SRIPool3d)[seed % 3], arguments | {"max_degree": degree}, (1, 2, 9, 10, 8)))
@@ -67,7 +67,7 @@ LARGE = {
 
 @pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.parametrize("name", LARGE)
-def test_work_that_is_split(name, count, strategy, threads):
+def test_work_that_is_split(name, count, path, threads):
     threads(count)
     compare(LARGE[name])
 

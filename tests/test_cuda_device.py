@@ -1,10 +1,13 @@
 """The CUDA kernels on a real GPU."""
 
+import gc
+
 import pytest
 import torch
 
-from lri_cuda import _extension
-from tests.cases import LAYERS, TOLERANCE, assert_near, compare, random_case
+from lri_cuda import SLRIConv3d, SSEConv3d
+from lri_cuda._backends import calls, extension
+from tests.cases import CONVOLUTIONS, LAYERS, TOLERANCE, assert_near, compare, random_case, random_rotations
 from tests.cuda_cases import SHAPED, VARIANTS
 
 pytestmark = [
@@ -25,12 +28,18 @@ def call(request):
     )
 
 
+def test_tensors_on_two_devices_are_refused(call):
+    layer, x = call
+    with pytest.raises(ValueError, match="input is on device cpu"):
+        layer(x.cpu())
+
+
 def test_the_kernels_are_built_for_this_gpu():
-    assert _extension.why_not_native(torch.device("cuda:0")) == ""
+    assert extension.why_not_native(torch.device("cuda:0")) == ""
 
 
 @pytest.mark.parametrize("seed", range(120))
-def test_random_case(seed):
+def test_random_case(seed, path):
     compare(random_case(seed), device="cuda")
 
 
@@ -69,6 +78,60 @@ def test_graph_capture(call):
     graph.replay()
     torch.cuda.synchronize()
     assert all(map(torch.equal, captured, step(layer, x)))
+
+
+def test_the_orientation_among_given_rotations_can_be_captured():
+    layer = SLRIConv3d(2, 3, 3, rotations=random_rotations(7), device="cuda")
+    x, graph = torch.randn(1, 2, 9, 9, 9, device="cuda"), torch.cuda.CUDAGraph()
+    layer.orientation(x)
+    with torch.cuda.graph(graph):
+        captured = layer.orientation(x)
+    x.normal_()
+    graph.replay()
+    assert torch.equal(captured, layer.orientation(x)) and len(captured.unique()) == 7
+
+
+def test_tables_are_freed_with_the_calls_that_use_them():
+    layer, x = SLRIConv3d(1, 2, 9, rotations=288, device="cuda"), torch.randn(1, 1, 9, 9, 9, device="cuda")
+    gc.collect()
+    before = torch.cuda.memory_allocated()
+    layer(x)
+    assert torch.cuda.memory_allocated() > before
+    calls._calls.clear()
+    gc.collect()
+    assert torch.cuda.memory_allocated() == before
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+def test_autocast(call, dtype):
+    layer, x = call
+    expected = layer(x)
+    with torch.autocast("cuda", dtype):
+        output, *gradients = step(layer, x)
+    assert output.dtype == (torch.float32 if isinstance(layer, SSEConv3d) else dtype)
+    assert_near(output, expected, 2 * TOLERANCE[dtype])  # the input is rounded too
+    assert all(gradient.dtype == torch.float32 and gradient.isfinite().all() for gradient in gradients)
+
+
+@pytest.mark.parametrize("kind", CONVOLUTIONS)
+def test_a_nan_reaches_the_outputs_that_read_it_and_no_others(kind, path):
+    x = torch.randn(1, 8, 11, 12, 13, device="cuda")
+    x[0, 3, 4, 0, 7] = torch.nan
+    expected = torch.zeros(1, 18, 11, 12, 13, dtype=torch.bool, device="cuda")
+    expected[:, :, 3:6, :2, 6:9] = True
+    assert torch.equal(kind(8, 18, 3, padding=1, device="cuda")(x).isnan(), expected)
+
+
+@pytest.mark.parametrize("mode", ["default", "reduce-overhead"])
+def test_compile(mode):
+    torch.compiler.reset()
+    layers = [SLRIConv3d(2, 16, 5, padding=2), SSEConv3d(16, 48, 3), SLRIConv3d(48, 32, 3, padding=1)]
+    model = torch.nn.Sequential(*layers).cuda()
+    compiled = torch.compile(model, mode=mode, fullgraph=True)
+    for _ in range(4):  # the first call has no tables yet, and later ones replay a graph
+        x = torch.randn(2, 2, 12, 13, 14, device="cuda", requires_grad=True)
+        actual = [tensor.clone() for tensor in step(compiled, x)]
+        assert all(map(torch.equal, actual, step(model, x)))
 
 
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs a second GPU")

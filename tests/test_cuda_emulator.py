@@ -8,7 +8,7 @@ import sys
 import pytest
 import torch
 
-from lri_cuda import _extension, _native
+from lri_cuda._backends import extension, kernels
 from tests import builds
 from tests.cases import compare, random_case
 from tests.cuda_cases import SHAPED, VARIANTS
@@ -22,7 +22,7 @@ pytestmark = [
 @pytest.fixture(autouse=True)
 def emulator(monkeypatch):
     module = builds.emulated()
-    monkeypatch.setattr(_extension, "target", builds.emulated_target(module))
+    monkeypatch.setattr(extension, "target", builds.emulated_target(module))
     return module
 
 
@@ -37,15 +37,15 @@ def test_storage_types(seed, dtype):
     compare(random_case(seed), dtype)
 
 
-@pytest.mark.parametrize("stage_bytes", [_native._STAGE_BYTES, 1], ids=["one box", "many boxes"])
+@pytest.mark.parametrize("scratch_bytes", [kernels._SCRATCH_BYTES, 1], ids=["one slab", "many slabs"])
 @pytest.mark.parametrize("name", SHAPED)
-def test_work_that_is_split(name, stage_bytes, monkeypatch):
-    monkeypatch.setattr(_native, "_STAGE_BYTES", stage_bytes)
+def test_work_that_is_split(name, scratch_bytes, monkeypatch):
+    monkeypatch.setattr(kernels, "_SCRATCH_BYTES", scratch_bytes)
     compare(SHAPED[name], torch.float32)
 
 
 def test_every_kernel_variant_runs_and_is_right(emulator, monkeypatch):
-    monkeypatch.setattr(_extension, "target", builds.emulated_target(emulator, 1))  # the one with more shared memory
+    monkeypatch.setattr(extension, "target", builds.emulated_target(emulator, 1))  # the one with more shared memory
     for case in VARIANTS:
         for dtype in (torch.float32, torch.float64):
             compare(case, dtype)
@@ -80,9 +80,9 @@ def test_the_general_path_says_why_once():
 @pytest.mark.parametrize(
     ("file", "old", "new"),
     [
-        ("respond_narrow.cu", "__syncthreads();  // this channel is complete", ""),
+        ("respond_direct.cu", "__syncthreads();  // this channel is complete", ""),
         ("input_gradient.cu", "__syncthreads() : __syncwarp()", "__syncwarp() : __syncwarp()"),
-        ("passes.cu", "  return plan;", "  --plan.tall.extent[2];\n  return plan;"),
+        ("respond_direct.cu", "  with_path(plan,", "  --a.tiling.extent[2];\n  with_path(plan,"),
     ],
     ids=["forward barrier removed", "scatter barrier removed", "halo one short"],
 )

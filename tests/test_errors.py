@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SSEConv3d, _native, functional
+from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SSEConv3d, functional
+from lri_cuda._backends import calls
 from lri_cuda._config import Operands
 from tests.cases import CONVOLUTIONS, LAYERS
 
@@ -97,14 +98,14 @@ def test_an_output_too_large_for_memory_is_refused():
 def test_the_binding_checks_every_buffer():
     layer, x = SLRIConv3d(1, 2, 3).requires_grad_(False), torch.zeros(1, 1, 5, 5, 5)
     operands = Operands(x, layer.radial, layer.coefficients, layer.bias, None)
-    call = _native.prepare(operands, layer._config("none"))
-    good = [*call._buffers(operands, 0), torch.empty(54), torch.empty(54, dtype=torch.uint8)]
+    call = calls.prepare(operands, layer._config("none"))
+    good = [*call.kernels.buffers(operands, 0), torch.empty(54), torch.empty(54, dtype=torch.uint8)]
     for index, tensor in enumerate(good):
         if tensor is not None:
             flat = tensor.flatten()
             for bad in (flat[1:], flat.long(), flat.to("meta"), flat.repeat(2)[::2], flat.tolist()):
                 with pytest.raises(ValueError, match="must"):
-                    call.kernel.forward(*good[:index], bad, *good[index + 1 :], 0)
+                    call.kernels.kernel.forward(*good[:index], bad, *good[index + 1 :], 0)
 
 
 @given(st.sampled_from(CONVOLUTIONS), *(st.integers(1, high) for high in (5, 3, 3, 12)), st.integers(0, 3))

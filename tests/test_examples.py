@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from bench.__main__ import main as bench
-from lri_cuda import _composite
+from lri_cuda._backends import plain
 from lri_cuda._cli import main as cli
 from tests.builds import ROOT
 
@@ -100,8 +100,8 @@ def test_info_and_check(capsys, monkeypatch):
     assert cli(["check"]) == 0
     report = capsys.readouterr().out
     assert "SIMD:" in report and "fused kernels" in report and "all checks passed" in report
-    honest = _composite.forward
-    monkeypatch.setattr(_composite, "forward", lambda *arguments: honest(*arguments) * (1 + 1e-6))
+    honest = plain.forward
+    monkeypatch.setattr(plain, "forward", lambda *arguments: honest(*arguments) * (1 + 1e-6))
     assert cli(["check"]) == 1
 
 

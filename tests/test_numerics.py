@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import nn
 
 import python_ref as ref
-from lri_cuda import GLRIConv3d, SLRIConv3d, SSEConv3d, _extension
+from lri_cuda import GLRIConv3d, SLRIConv3d, SSEConv3d
+from lri_cuda._backends import extension
 from tests import builds
 from tests.cases import CONVOLUTIONS, LAYERS, POOLS, assert_near, reference
 
@@ -25,7 +26,7 @@ def with_gradients(layer, x, upstream=None):
 @pytest.fixture(params=["cpu", pytest.param("emulated", marks=pytest.mark.xdist_group("emulator"))])
 def backend(request, monkeypatch):
     if request.param == "emulated":
-        monkeypatch.setattr(_extension, "target", builds.emulated_target(builds.emulated()))
+        monkeypatch.setattr(extension, "target", builds.emulated_target(builds.emulated()))
 
 
 @pytest.mark.parametrize("kind", LAYERS)
@@ -47,7 +48,7 @@ def test_a_map_does_not_depend_on_threads_or_batch(kind, threads):
 
 @pytest.mark.parametrize("value", [float("nan"), float("inf"), -float("inf")])
 @pytest.mark.parametrize("kind", CONVOLUTIONS)
-def test_non_finite_values_reach_exactly_their_receptive_field(kind, value, backend, strategy):
+def test_non_finite_values_reach_exactly_their_receptive_field(kind, value, backend, path):
     layer, x = kind(2, 8, 5, padding=2), torch.randn(2, 2, 9, 10, 11)
     clean = layer(x)
     x[0, 1, 4, 2, 9] = value
@@ -85,7 +86,7 @@ HARD = {
 
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("kind", CONVOLUTIONS)
-def test_hard_inputs_are_as_accurate_as_through_conv3d(kind, name, strategy):
+def test_hard_inputs_are_as_accurate_as_through_conv3d(kind, name, path):
     layer, x = kind(2, 8, 7, bias=False), HARD[name](torch.randn(1, 2, 14, 14, 14))
     exact = reference(copy.deepcopy(layer).double(), x.double())
     basis, steering = (table.float() for table in ref.real_tables((7, 7, 7), 3, ref.rotation_set(24)))

@@ -15,8 +15,8 @@ from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
-from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SSEConv3d, _composite, _ops, _tables, functional
-from lri_cuda._geometry.basis import basis
+from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SSEConv3d, _caches, functional
+from lri_cuda._backends import extension, plain
 from tests.builds import ROOT
 from tests.cases import CONVOLUTIONS, LAYERS, assert_near, compare, random_case, random_rotations, reference
 
@@ -61,8 +61,8 @@ def test_the_functions_are_the_layers(x):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_other_devices_take_plain_pytorch_in_chunks_with_one_warning(seed, monkeypatch):
-    monkeypatch.setattr(_ops, "why_not_native", lambda device: "this test says so")
-    monkeypatch.setattr(_composite, "_CHUNK_ELEMENTS", 20_000)
+    monkeypatch.setattr(extension, "why_not_native", lambda device: "this test says so")
+    monkeypatch.setattr(plain, "_CHUNK_ELEMENTS", 20_000)
     with pytest.warns(UserWarning, match="plain PyTorch path, because this test says so") as caught:
         compare(random_case(seed))
     assert len(caught) == 1
@@ -233,13 +233,14 @@ def test_the_kernels_release_the_gil(kind):
 
 
 def test_layers_share_their_tables():
-    basis.cache_clear()
-    _tables.multiply_adds.cache_clear()
+    _caches.tables.clear()
     layers = [SLRIConv3d(1, 2, (7, 9, 5), rotations=72) for _ in range(50)]
-    assert basis.cache_info().misses == 0
+    assert _caches.tables.used < 20_000  # the rotations, and no basis
+    used = set()
     for layer in layers:
         layer(torch.zeros(1, 7, 9, 5))
-    assert basis.cache_info().misses == 1
+        used.add(_caches.tables.used)
+    assert len(used) == 1 and used.pop() > 50_000
 
 
 def test_two_processes_give_the_gradients_of_one():

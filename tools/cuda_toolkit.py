@@ -13,13 +13,20 @@ from pathlib import Path
 
 # Machine code also runs on later minor versions: sm_86 on sm_87 and sm_89, sm_120 on sm_121.
 DEFAULT_ARCHITECTURES = (75, 80, 86, 90, 100, 110, 120)
+OLDEST_ARCHITECTURE = 70
 NAMED_ARCHITECTURES = {
+    "volta": "7.0+PTX",
+    "volta+tegra": "7.2",
     "turing": "7.5+PTX",
     "ampere": "8.0;8.6+PTX",
+    "ampere+tegra": "8.7",
     "ada": "8.9+PTX",
     "hopper": "9.0+PTX",
     "blackwell": "10.0;12.0+PTX",
+    "blackwell+tegra": "11.0",
 }
+OLDEST_DRIVERS = {12: 525, 13: 580}
+_GET_NVCC_12 = "Install nvcc 12 from NVIDIA's CUDA Toolkit or from conda-forge; its PyPI package holds no nvcc"
 
 
 class ToolkitError(RuntimeError):
@@ -37,6 +44,7 @@ def _output(*command: str | Path) -> str:
 class Toolkit:
     nvcc: Path
     root: Path
+    release: int
 
     @property
     def runtime(self) -> Path | None:
@@ -49,7 +57,38 @@ class Toolkit:
         return [path for path in (self.root / "include", *self.root.glob("targets/*/include")) if path.is_dir()]
 
     def known_architectures(self) -> set[int]:
-        return {int(number) for number in re.findall(r"sm_(\d+)", _output(self.nvcc, "--list-gpu-code"))}
+        listed = map(int, re.findall(r"sm_(\d+)", _output(self.nvcc, "--list-gpu-code")))
+        return {number for number in listed if number >= OLDEST_ARCHITECTURE}
+
+    def why_unsuited(self) -> str:
+        """Empty if it can build what is asked for, or else something that this machine can run."""
+        known, gpus, driver = self.known_architectures(), _gpus(), _query("driver_version", r"^\s*(\d+)\.")
+        if _listed() not in ("", "native"):  # perhaps for another machine
+            try:
+                architectures(known)
+            except ToolkitError as error:
+                return str(error)
+        elif gpus and max(gpus) < OLDEST_ARCHITECTURE:
+            return f"the kernels need a GPU from sm_{OLDEST_ARCHITECTURE} on, and this one is sm_{max(gpus)}"
+        elif gpus and max(gpus) < min(known):
+            return f"nvcc {self.release} has no sm_{max(gpus)}. {_GET_NVCC_12}"
+        elif driver and driver[0] < (needed := OLDEST_DRIVERS[self.release]):
+            cure = _GET_NVCC_12 if driver[0] >= OLDEST_DRIVERS[12] else "Update the driver"
+            return f"CUDA {self.release} needs driver {needed}, and this one is {driver[0]}. {cure}"
+        return ""
+
+
+def _query(field: str, pattern: str) -> list[int]:
+    text = _output("nvidia-smi", f"--query-gpu={field}", "--format=csv,noheader")
+    return [int(found.replace(".", "")) for found in re.findall(pattern, text, re.MULTILINE)]
+
+
+def _gpus() -> set[int]:
+    return set(_query("compute_cap", r"\d+\.\d"))
+
+
+def _listed() -> str:
+    return os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip().lower()
 
 
 def _candidates() -> list[Path]:
@@ -62,23 +101,33 @@ def _candidates() -> list[Path]:
     return found
 
 
+def _toolkits() -> list[Toolkit]:
+    """Each nvcc 12 or 13 that has a static runtime."""
+    found = []
+    for nvcc in _candidates():
+        if release := re.search(r"release (1[23])\.", _output(nvcc, "--version")):
+            # nvcc may be a wrapper script, so it is asked where it lives.
+            plan = subprocess.run([nvcc, "--dryrun", "-E", "-x", "cu", os.devnull], capture_output=True, text=True)
+            top = re.search(r"^#\$ TOP=(.+)$", plan.stderr, re.MULTILINE)
+            found.append(Toolkit(nvcc, Path(top[1]).resolve() if top else nvcc.resolve().parents[1], int(release[1])))
+    return [toolkit for toolkit in found if toolkit.runtime]
+
+
 def find_toolkit() -> Toolkit | None:
-    """The first nvcc 12 or 13 that has a static runtime. `LRI_CUDA_BUILD` forces it on (1) or off (0)."""
+    """The first that suits the driver and knows most of the GPUs. `LRI_CUDA_BUILD` forces CUDA on (1) or off (0)."""
     wanted = os.environ.get("LRI_CUDA_BUILD", "")
     if wanted not in ("", "0", "1"):
         raise ToolkitError(f"LRI_CUDA_BUILD must be 0 or 1, got {wanted!r}")
     if wanted == "0":
         return None
-    for nvcc in _candidates():
-        if not re.search(r"release 1[23]\.", _output(nvcc, "--version")):
-            continue
-        # nvcc may be a wrapper script, so it is asked where it lives.
-        plan = subprocess.run([nvcc, "--dryrun", "-E", "-x", "cu", os.devnull], capture_output=True, text=True)
-        top = re.search(r"^#\$ TOP=(.+)$", plan.stderr, re.MULTILINE)
-        toolkit = Toolkit(nvcc, Path(top[1]).resolve() if top else nvcc.resolve().parents[1])
-        if toolkit.runtime:
-            return toolkit
-    if wanted == "1":
+    reasons = {toolkit: toolkit.why_unsuited() for toolkit in _toolkits()}
+    if suited := [toolkit for toolkit, reason in reasons.items() if not reason]:
+        return max(suited, key=lambda toolkit: len(_gpus() & toolkit.known_architectures()))
+    if reasons:
+        if wanted == "1" or _listed():
+            raise ToolkitError(next(iter(reasons.values())))
+        print(f"lri-cuda: {next(iter(reasons.values()))}", file=sys.stderr)
+    elif wanted == "1":
         raise ToolkitError(
             "LRI_CUDA_BUILD=1, but no nvcc 12 or 13 with libcudart_static.a was found "
             "in CUDA_HOME, on PATH or among NVIDIA's Python packages"
@@ -88,25 +137,32 @@ def find_toolkit() -> Toolkit | None:
 
 def architectures(known: set[int]) -> list[str]:
     """Targets such as `sm_80` and `compute_120` (PTX): as listed, else for the GPUs in sight, else for all."""
-    listed = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip()
-    if not listed:
-        seen = re.findall(r"(\d+)\.(\d)", _output("nvidia-smi", "--query-gpu=compute_cap", "--format=csv,noheader"))
-        visible = {int(major + minor) for major, minor in seen}
-        numbers = sorted(visible if visible and visible <= known else known.intersection(DEFAULT_ARCHITECTURES))
+    listed = _listed()
+    if listed in ("", "native"):
+        visible = {number for number in _gpus() if number >= min(known)}  # an old display card runs none of ours
+        if listed and not visible:
+            raise ToolkitError("TORCH_CUDA_ARCH_LIST is native, but nvidia-smi shows no GPU that this nvcc knows")
+        # A GPU that is newer than nvcc compiles the PTX.
+        numbers = sorted(
+            {max(k for k in known if k <= number) for number in visible} or known & {*DEFAULT_ARCHITECTURES}
+        )
         return [*(f"sm_{number}" for number in numbers), f"compute_{numbers[-1]}"]
     targets = []
-    names = ";".join(NAMED_ARCHITECTURES.get(name.lower(), name) for name in re.split(r"[;,\s]+", listed) if name)
+    names = ";".join(NAMED_ARCHITECTURES.get(name, name) for name in re.split(r"[;,\s]+", listed) if name)
     for name in names.split(";"):
-        match = re.fullmatch(r"(\d+)\.(\d)([af]?)(\+PTX)?", name)
+        match = re.fullmatch(r"(\d+)\.(\d)([af]?)(\+PTX)?", name, re.IGNORECASE)
         if not match or int(match[1] + match[2]) not in known:
-            raise ToolkitError(f"TORCH_CUDA_ARCH_LIST has {name!r}, but this nvcc knows only {sorted(known)}")
+            cure = f". {_GET_NVCC_12}" if name.startswith(("7.0", "7.2")) else ""
+            raise ToolkitError(
+                f"TORCH_CUDA_ARCH_LIST has {name!r}, but this nvcc builds only for {sorted(known)}{cure}"
+            )
         code = match[1] + match[2] + match[3]
         targets += [f"sm_{code}", f"compute_{code}"] if match[4] else [f"sm_{code}"]
     return list(dict.fromkeys(targets))
 
 
 def gencode_flags(targets: list[str]) -> list[str]:
-    """The kernels use nothing newer than sm_75, so one front-end run serves all targets from the oldest up."""
+    """The kernels use nothing newer than sm_70, so one front-end run serves all targets from the oldest up."""
     oldest = min(int(re.sub(r"\D", "", target)) for target in targets)
     plain = [target for target in targets if re.fullmatch(r"sm_\d+", target)]
     flags = [f"-gencode=arch=compute_{oldest},code=[{','.join(plain)}]"] if plain else []

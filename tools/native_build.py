@@ -19,7 +19,7 @@ import ninja
 import pybind11
 from ninja import ninja_syntax
 
-from tools.cuda_toolkit import Toolkit, architectures, gencode_flags
+from tools.cuda_toolkit import Toolkit, architectures, find_toolkit, gencode_flags
 
 ROOT = Path(__file__).resolve().parents[1]
 CSRC = ROOT / "csrc"
@@ -36,6 +36,10 @@ X86 = {
 def version() -> str:
     text = (ROOT / "lri_cuda" / "_version.py").read_text(encoding="utf-8")
     return re.findall(r'__version__ = "(.+)"', text)[0]
+
+
+def cuda_sources() -> list[Path]:
+    return sorted((CSRC / "cuda").rglob("*.cu"))
 
 
 def compiler() -> list[str]:
@@ -76,24 +80,28 @@ class Build:
     def add_cpp(self, source: Path, extra: Sequence[str] = (), tag: str = "cpp") -> None:
         fixed = ["-std=c++17", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wall", "-Wno-psabi"]
         command = [*compiler(), *fixed, *self.flags, *extra, f"-I{CSRC}", "-x", "c++"]
-        self._objects[f"{source.stem}.{tag}.o"] = (source, command)
+        self._objects[f"{source.parent.name}.{source.stem}.{tag}.o"] = (source, command)
 
     def add_cpu(self, variants: dict[str, list[str]] | None = None) -> None:
         if variants is None:
             variants = PORTABLE | (X86 if platform.machine().lower() in ("x86_64", "amd64") else {})
-        present = {"avx2": "-DLRI_X86_VARIANTS", "lanes16": "-DLRI_TEST_VARIANT"}
-        for name in ("dispatch", "bricks", "plan"):
-            self.add_cpp(CSRC / "cpu" / f"{name}.cpp", [flag for key, flag in present.items() if key in variants])
+        present = {"portable": "-DLRI_PORTABLE_VARIANT", "avx2": "-DLRI_X86_VARIANTS", "lanes16": "-DLRI_TEST_VARIANT"}
+        sources = sorted((CSRC / "cpu").rglob("*.cpp"))
+        passes = [source for source in sources if source.stem in ("forward", "backward")]
+        for source in sources:
+            if source not in passes:
+                self.add_cpp(source, [flag for key, flag in present.items() if key in variants])
         for variant, flags in variants.items():
-            for name in ("forward", "backward"):
-                self.add_cpp(CSRC / "cpu" / f"{name}.cpp", [f"-DLRI_VARIANT={variant}", *flags], variant)
+            for source in passes:
+                self.add_cpp(source, [f"-DLRI_VARIANT={variant}", *flags], variant)
 
     def add_cuda(self, toolkit: Toolkit) -> None:
         targets = architectures(toolkit.known_architectures())
         host = ["-ccbin", compiler()[-1]] if os.environ.get("CXX") else []
         flags = [*NVCC_FLAGS, *host, *gencode_flags(targets), "-Xcompiler=-fPIC,-fvisibility=hidden"]
-        for source in sorted((CSRC / "cuda").glob("*.cu")):
-            self._objects[f"{source.stem}.cu.o"] = (source, [str(toolkit.nvcc), *flags, "-Xfatbin=-compress-all"])
+        flags.append("-Xfatbin=-compress-all")
+        for source in cuda_sources():
+            self._objects[f"{source.parent.name}.{source.stem}.cu.o"] = source, [str(toolkit.nvcc), *flags]
         self.declare_cuda(" ".join("PTX" if target.startswith("compute") else target for target in targets))
         self._libraries += [str(toolkit.runtime), "-Wl,--exclude-libs,ALL", "-ldl", "-lrt", "-lpthread"]
 
@@ -104,7 +112,7 @@ class Build:
         """Builds what is out of date, and returns the module's file."""
         binding = [f"-DLRI_MODULE={self.module}", f'-DLRI_VERSION="{version()}"', "-O1", *self._defines]
         headers = [f"-isystem{pybind11.get_include()}", f"-isystem{sysconfig.get_path('include')}"]
-        self.add_cpp(CSRC / "binding.cpp", [*binding, *headers])
+        self.add_cpp(CSRC / "binding" / "module.cpp", [*binding, *headers])
         target = self.module + sysconfig.get_config_var("EXT_SUFFIX")
         undefined = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -126,3 +134,20 @@ class Build:
 
 def _quoted(command: Sequence[str]) -> str:
     return ninja_syntax.escape(shlex.join(command))
+
+
+def build_product(folder: Path) -> Path:
+    """The module that users get: the CPU kernels, and the CUDA kernels if there is an nvcc."""
+    build = Build("_lri_cuda", folder)
+    build.add_cpu()
+    if toolkit := find_toolkit():
+        build.add_cuda(toolkit)
+    else:
+        print("lri-cuda: building the CPU kernels alone", file=sys.stderr)
+    return build.run()
+
+
+if __name__ == "__main__":  # in place, without setuptools
+    built = build_product(ROOT / "build" / "product")
+    (ROOT / built.name).unlink(missing_ok=True)  # a running process may have it mapped
+    shutil.copy2(built, ROOT)

@@ -14,6 +14,13 @@
 #define LRI_INLINE inline __attribute__((always_inline))
 #define LRI_LAMBDA __attribute__((always_inline))
 #endif
+#ifdef __CUDACC__
+#define LRI_UNROLL _Pragma("unroll")
+#define LRI_UNROLL_ON_CPU _Pragma("unroll 1")
+#else
+#define LRI_UNROLL _Pragma("GCC unroll 32")
+#define LRI_UNROLL_ON_CPU LRI_UNROLL
+#endif
 
 namespace lri {
 
@@ -22,11 +29,20 @@ using std::int64_t;
 constexpr int kMaxDegree = 8;
 constexpr int kMaxResponses = (kMaxDegree + 1) * (kMaxDegree + 1);
 
-enum class Kind { kSteered, kEnergy, kGroup };  // S-LRI, SSE, G-LRI
-enum class Reduce {
-  kNone,         // write the output map
-  kMean,         // sum the output over space
-  kOrientation,  // sum each orientation's response over space
+// A channel's sums for a mean: of its value, and of the mask where the value passed the ReLU.
+constexpr int kMeanSums = 2;
+
+enum class Family { kHarmonic, kFree };  // of the filters
+enum class Path {
+  kDirect,   // convolve with each filter's folded kernel
+  kMoments,  // take each input channel's shell moments, and mix those
+  kGeneral,  // on CUDA: as kDirect, without tiles, at any degree
+};
+// What a pooling's backward pass needs of the forward pass.
+enum class Keeps {
+  kNothing,
+  kWinner,  // of each output. It needs the responses only for the coefficients' gradient
+  kChoice,  // the orientation that won over the whole volume
 };
 enum class Dtype { kFloat32, kFloat64, kFloat16, kBFloat16 };
 
@@ -49,27 +65,34 @@ LRI_INLINE constexpr I smaller(I a, I b) {
 LRI_INLINE constexpr int padded(int count) { return round_up(count, 4); }
 
 struct Problem {
-  Kind kind;
-  Reduce reduce;
+  Family family;
+  Path path;
+  int pooling;  // its index in `Poolings`, from which the next three follow
+  Keeps keeps;
+  int filter_outputs, channel_sums;
+  bool summed;    // over space, in place of the output map
   Dtype dtype;    // of the maps; tables and sums are float64 for float64, and float32 otherwise
   bool absolute;  // maximum of |response| rather than of the response
-  bool relu;      // before a kMean sum
+  bool relu;      // before a mean
   bool klein;     // each coset stands for four orientations, which differ by half turns
-  bool moments;   // mix shell moments, rather than convolve with each filter's folded kernel
   bool masked;
   int64_t batch;
   int groups;
   int channels, filters, outputs;  // of one group
-  int degree, knots;               // S-LRI and SSE
-  int cosets;                      // S-LRI and G-LRI
+  int degree, knots;               // of harmonic filters
+  int cosets;                      // of the rotation set
   int taps;                        // of one octant, without those that are zero in every filter
   int in[3], out[3], kernel[3], stride[3], padding[3], dilation[3];
 
-  LRI_INLINE int responses() const { return kind == Kind::kGroup ? 4 * cosets : (degree + 1) * (degree + 1); }
+  LRI_INLINE bool steered() const { return family == Family::kHarmonic && keeps != Keeps::kNothing; }
+  LRI_INLINE bool moments() const { return path == Path::kMoments; }
+  LRI_INLINE int responses() const {
+    return family == Family::kFree ? 4 * cosets : (degree + 1) * (degree + 1);
+  }
   LRI_INLINE int orientations() const { return klein ? 4 * cosets : cosets; }
-  LRI_INLINE int steps() const { return moments ? knots : taps; }
+  LRI_INLINE int steps() const { return moments() ? knots : taps; }
   LRI_INLINE int entries() const {
-    return padded(moments ? degree + 1 : kind == Kind::kGroup ? 8 * cosets : responses());
+    return padded(moments() ? degree + 1 : family == Family::kFree ? 8 * cosets : responses());
   }
   LRI_INLINE int64_t pair_weights() const { return int64_t(steps()) * entries(); }
   LRI_INLINE int64_t filter_weights() const { return pair_weights() * channels; }
@@ -79,34 +102,39 @@ struct Problem {
   LRI_INLINE int64_t in_volume() const { return int64_t(in[0]) * in[1] * in[2]; }
   LRI_INLINE int64_t out_volume() const { return int64_t(out[0]) * out[1] * out[2]; }
   LRI_INLINE int64_t out_channels() const { return int64_t(groups) * outputs; }
-  LRI_INLINE bool wide_winner() const { return orientations() > 127; }
-  // Sums of one output channel: its value and the weight that passed the ReLU, or one per orientation.
-  LRI_INLINE int channel_sums() const { return reduce == Reduce::kOrientation ? orientations() : 2; }
-  // Sums of one sample: those of its channels, then the mask's total weight.
-  LRI_INLINE int64_t sample_sums() const { return out_channels() * channel_sums() + 1; }
+  // Sums of one sample: those of its channels, then that of the mask.
+  LRI_INLINE int64_t sample_sums() const { return out_channels() * channel_sums + 1; }
 };
 
-// Every buffer is contiguous. One that is null is absent, or not asked for.
+// What one call is to compute, beside the output of a forward pass.
+struct Request {
+  bool winner;
+  bool grad_input, grad_weights, grad_steering;
+
+  // Whether the backward pass must compute the responses again.
+  LRI_INLINE bool responses(const Problem& p) const { return grad_steering || p.keeps != Keeps::kWinner; }
+};
+
+// Every buffer is contiguous. The problem and the request say which exist.
 struct Buffers {
-  const int32_t* taps;    // [taps, 3]: kernel index of the mirror image in the positive octant
-  const int32_t* shells;  // [knots, 2]: the range of taps that each knot touches
-  const void* basis;      // [knots, taps, padded(responses)]
-  const void* weights;    // [groups * filters, channels, steps, entries]
-  const void* steering;   // [groups * filters, cosets, padded(responses)]
-  const void* bias;       // [out_channels]
-  const void* input;      // [batch, groups * channels, in]
-  const void* mask;       // [batch, out]
-  bool boolean_mask;
-  void* output;  // [batch, out_channels, out]
-  // As the output, in one or two bytes: 0 where no gradient flows, else 1 + 2 * orientation + (response < 0).
-  void* winner;
+  Request want;
+  bool biased, boolean_mask;
+  const int32_t* taps;      // [taps, 3]: kernel index of the mirror image in the positive octant
+  const int32_t* shells;    // [knots, 2]: the range of taps that each knot touches
+  const void* basis;        // [knots, taps, padded(responses)]
+  const void* weights;      // [groups * filters, channels, steps, entries]
+  const void* steering;     // [groups * filters, cosets, padded(responses)]
+  const void* bias;         // [out_channels]
+  const void* input;        // [batch, groups * channels, in]
+  const void* mask;         // [batch, out]
+  void* output;             // [batch, out_channels, out]
+  void* winner;             // as the output, in one or two bytes: see winner.h
   double* sums;             // [batch, sample_sums]
-  const int32_t* chosen;    // [batch, out_channels]: the winning orientation of a kOrientation sum
+  const int32_t* chosen;    // [batch, out_channels]: see Keeps::kChoice
   const void* grad_output;  // as the output, or [batch, out_channels] for a sum
   void* grad_input;         // in the type of the tables
   double* grad_weights;
   double* grad_steering;
-  void* workspace;  // null: a kernel only returns the number of bytes that it needs
 };
 
 // A sparse matrix in compressed rows, applied to each row of a small table.
@@ -120,21 +148,27 @@ struct SparseProduct {
   int64_t rows, source_size, target_size;
 };
 
-// Hands out aligned pieces of a workspace. With a null base it only counts them.
+// Hands out aligned pieces of a workspace. A pass runs twice: first with an arena that only counts the bytes,
+// when it must return before it touches anything, and then with that much memory.
 class Arena {
  public:
-  LRI_INLINE explicit Arena(void* base) : base_(static_cast<char*>(base)) {}
+  static Arena counting() { return Arena(0, true); }
+  static Arena at(void* base) { return Arena(reinterpret_cast<uintptr_t>(base), false); }
 
   template <class T>
-  LRI_INLINE T* take(int64_t count) {
+  T* take(int64_t count) {
     const size_t at = used_;
     used_ += round_up<size_t>(count * sizeof(T), 64);
-    return base_ ? reinterpret_cast<T*>(base_ + at) : nullptr;
+    return reinterpret_cast<T*>(base_ + at);
   }
-  LRI_INLINE size_t used() const { return used_; }
+  size_t used() const { return used_; }
+  bool only_counts() const { return counts_; }
 
  private:
-  char* base_;
+  Arena(uintptr_t base, bool counts) : base_(base), counts_(counts) {}
+
+  uintptr_t base_;
+  bool counts_;
   size_t used_ = 0;
 };
 

@@ -95,7 +95,7 @@ template <int kUpTo, class F>
 void with_shape(const Problem& problem, F&& f) {
   if constexpr (kUpTo < 0) {
     problem.cosets == 1 ? f(Cosets<1>()) : f(Cosets<6>());
-  } else if (problem.kind != Kind::kGroup && problem.degree == kUpTo) {
+  } else if (problem.family != Family::kFree && problem.degree == kUpTo) {
     f(Harmonics<kUpTo>());
   } else {
     with_shape<kUpTo - 1>(problem, f);

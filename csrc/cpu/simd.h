@@ -5,17 +5,13 @@
 #include <utility>
 
 #include "common/arithmetic.h"
-#include "cpu/plan.h"
-
-#define LRI_UNROLL _Pragma("GCC unroll 16")
 
 namespace lri::cpu::LRI_VARIANT {
 
-// Rows of kRun accumulators that fit in the vector registers.
 #if defined(__AVX512F__) || defined(__aarch64__) || LRI_VECTOR_BYTES == 64
-constexpr int kTileRows = 6;
+constexpr int kRegisters = 32;
 #else
-constexpr int kTileRows = 3;
+constexpr int kRegisters = 16;
 #endif
 
 template <class T>
@@ -48,6 +44,16 @@ LRI_INLINE V* address(V* base, int64_t offset) {
 template <class V>
 LRI_INLINE V& at_byte(V* base, int64_t bytes) {
   return *reinterpret_cast<V*>(reinterpret_cast<uintptr_t>(base) + bytes);
+}
+
+// Calls f with `count`, at most kMost, as a compile-time constant.
+template <int kMost, class F>
+LRI_INLINE void with_count(int count, F&& f) {
+  if (kMost == 1 || count == kMost) {
+    f(std::integral_constant<int, kMost>());
+  } else if constexpr (kMost > 1) {
+    with_count<kMost - 1>(count, f);
+  }
 }
 
 template <class T>

@@ -1,46 +1,13 @@
-// The one struct that every kernel takes, the checked launch, and the launchers of each file.
+// The checked launch, and the launchers that every path shares.
 #pragma once
 
 #include <cuda_runtime.h>
 
 #include <stdexcept>
 
-#include "common/shapes.h"
-#include "cuda/tiling.h"
+#include "cuda/api.h"
 
 namespace lri::cuda {
-
-// The part of the output that one launch covers.
-struct Box {
-  int64_t first_sample;
-  int samples, origin[3], size[3];
-
-  LRI_INLINE int64_t voxels() const { return int64_t(samples) * size[0] * size[1] * size[2]; }
-  LRI_INLINE int tiles(int axis, int planes) const { return ceil_div(size[axis], axis ? kPatch : planes); }
-  LRI_INLINE unsigned sample_tiles(int planes) const {
-    return unsigned(tiles(0, planes)) * tiles(1, planes) * tiles(2, planes);
-  }
-};
-
-struct Args {
-  Problem p;
-  Buffers b;
-  Tiling tiling;
-  Box box;
-  // Of the weights and the basis. As arguments they take no registers.
-  int entries, pair_weights, filter_weights, basis_entries, knot_weights;
-  int warps;  // of a block on the wide path
-              // Blocks that share a sum each add to a row of their own, and a last launch adds the rows in
-              // order.
-  double* partials;
-  int slots;
-  // The backward pass stages these for one box, as [filter, padded(responses) / 4, voxel, 4].
-  void* grad_responses;
-  void* grad_products;  // upstream gradient times signed response: what the steering rows' gradient sums
-  int16_t* cosets;      // [filter, voxel]: the winner's
-  bool respond;         // the responses themselves are needed
-  int colour[3], colours[3];  // input gradient: the tiles of one launch, whose halos don't overlap
-};
 
 inline void check(cudaError_t status, const char* what) {
   if (status == cudaSuccess) return;
@@ -51,6 +18,15 @@ inline void check(cudaError_t status, const char* what) {
 struct Launcher {
   cudaStream_t stream;
   int shared_limit;
+
+  static Launcher on(int device, int shared_limit, void* stream) {
+    check(cudaSetDevice(device), "selecting the device");
+    return {static_cast<cudaStream_t>(stream), shared_limit};
+  }
+
+  void zero(void* data, size_t bytes) const {
+    if (bytes) check(cudaMemsetAsync(data, 0, bytes, stream), "clearing a buffer");
+  }
 
   template <class Argument>
   void operator()(void (*kernel)(Argument), int64_t blocks, int threads, size_t shared,
@@ -72,36 +48,7 @@ struct Launcher {
   }
 };
 
-template <class T, class Shape>
-constexpr int kFilters = filter_block(Shape::kResponses, sizeof(T));
-
-// Calls f(a value of the sums' type, the shape) for a path with or without unrolled kernels.
-template <bool kUnrolled, class F>
-void with_types(const Problem& p, F&& f) {
-  const auto with_value = [&](auto shape) { p.dtype == Dtype::kFloat64 ? f(0.0, shape) : f(0.0f, shape); };
-  if (kUnrolled || p.kind == Kind::kGroup) {
-    with_shape<kUnrolled ? kUnrolledDegree : -1>(p, with_value);
-  } else if constexpr (!kUnrolled) {
-    with_value(AnyHarmonics{p.degree});
-  }
-}
-
-// Calls f(value, shape, whether it is tiled) for the plan's path.
-template <class F>
-void with_path(const Plan& plan, F&& f) {
-  if (plan.path == Path::kGeneral) {
-    with_types<false>(plan.problem, [&](auto value, auto shape) { f(value, shape, std::false_type()); });
-  } else {
-    with_types<true>(plan.problem, [&](auto value, auto shape) { f(value, shape, std::true_type()); });
-  }
-}
-
-void respond_narrow(const Plan& plan, Args args, Launcher launch);
-void respond_wide(const Plan& plan, Args args, Launcher launch);
-void weight_gradient_narrow(const Plan& plan, Args args, Launcher launch);
-void weight_gradient_wide(const Plan& plan, Args args, Launcher launch);
-void input_gradient(const Plan& plan, Args args, Launcher launch);
-void steering_gradient(Args args, Launcher launch);
+// total[column] is the sum of that column of `partials`, in a fixed order.
 void add_rows(const double* partials, int64_t rows, int64_t size, double* total, Launcher launch);
 
 }  // namespace lri::cuda

@@ -49,6 +49,10 @@ class Ball:
         key = " ".join(map(repr, (radius, *steps, knots)))
         self.__dict__.update(radius=radius, spacing=steps, knots=knots, size=size, _key=key)
 
+    def __fx_create_arg__(self, tracer: Any) -> Any:
+        """torch.fx would pass every field of a dataclass to its constructor."""
+        return tracer.create_node("call_function", Ball, (self.radius, self.spacing, self.knots), {})
+
 
 def ball_from_key(key: str) -> Ball:
     try:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
+from lri_cuda._caches import cached
 from lri_cuda._geometry.ball import Ball
 from lri_cuda._geometry.harmonics import odd_axes, real_harmonics, without_dust
 
@@ -84,7 +84,7 @@ def _integrated(ball: Ball, max_degree: int) -> np.ndarray:
     return values * math.sqrt(3 / ball.knots**3)  # √(4π / volume), as for a box
 
 
-@lru_cache(maxsize=32)
+@cached
 def basis(kernel: tuple[int, ...] | Ball, max_degree: int) -> Basis:
     if isinstance(kernel, Ball):
         size, spacing, values = kernel.size, kernel.spacing, _integrated(kernel, max_degree)

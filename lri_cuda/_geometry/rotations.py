@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from lri_cuda._caches import cached
 from lri_cuda._limits import MAX_ROTATIONS
 
 HALF_TURNS = np.array([np.diag(signs) for signs in ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))], dtype=float)
@@ -20,6 +21,10 @@ class RotationSet:
     matrices: np.ndarray  # [M, 3, 3], in the order that users see
     order: np.ndarray  # the kernels' orientation i is matrices[order[i]]
     klein: bool  # the kernels' orientation 4c + h is half turn h after orientation 4c
+
+    @property
+    def cosets(self) -> int:
+        return len(self.order) // (4 if self.klein else 1)
 
     @property
     def representatives(self) -> np.ndarray:
@@ -124,7 +129,7 @@ def _given(matrices: np.ndarray) -> RotationSet:
     return RotationSet(matrices, order if klein else np.arange(len(matrices)), bool(klein))
 
 
-@lru_cache(maxsize=32)
+@cached
 def rotation_set(key: str) -> RotationSet:
     """`key` is the size of a named set, or the entries of the matrices, separated by spaces."""
     if key.isdecimal() and is_named(int(key)):

@@ -11,9 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lri_cuda._config.window import Window
+from lri_cuda._operator.apply import on_output_grid
 from lri_cuda._scans.nifti import ScanError, shown
 from lri_cuda._scans.preprocessing import Preprocessing
-from lri_cuda.models import Network, _at_centres, nodule_network
+from lri_cuda.models import Network, nodule_network
 
 FORMAT = 1
 
@@ -44,7 +46,7 @@ class Classifier:
         missed = [
             path
             for path, item in zip(paths, items, strict=True)
-            if not _at_centres(item[1][None], item[0][None], self.network.layer).any()
+            if not on_output_grid(item[1][None], item[0][None], Window.of(self.network.layer)).any()
         ]
         if missed:
             raise ScanError(

@@ -1,0 +1,36 @@
+// What this build has, and how it treats memory.
+#pragma once
+
+#include <sys/mman.h>
+
+#include "binding/tensors.h"
+
+namespace lri {
+
+#ifdef LRI_CUDA_ARCHITECTURES
+constexpr bool kHasCuda = true;
+#else
+constexpr bool kHasCuda = false;
+#define LRI_CUDA_ARCHITECTURES ""
+#endif
+
+// The tests' emulator runs the CUDA kernels on host memory.
+inline int memory_of(int device) {
+#ifdef LRI_EMULATED
+  device = kHost;
+#endif
+  return device;
+}
+
+// The first write to fresh memory takes a fault for each page, which can cost as much as a kernel's
+// arithmetic. So ask for huge pages within a large result, as NumPy does.
+inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr uintptr_t kHuge = 2 << 20;
+  const uintptr_t start = reinterpret_cast<uintptr_t>(data), first = round_up(start, kHuge),
+                  end = (start + bytes) / kHuge * kHuge;
+  if (data && first < end) madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
+#endif
+}
+
+}  // namespace lri

@@ -1,0 +1,44 @@
+// S-RI and G-RI: each orientation's response is summed over space. The caller takes the largest sum.
+#pragma once
+
+#include "common/steering.h"
+#include "common/winner.h"
+
+namespace lri {
+
+struct GlobalMaximum {
+  static constexpr const char* kName = "global maximum";
+  static constexpr Keeps kKeeps = Keeps::kChoice;
+  template <class Shape>
+  static constexpr bool kTakes = true;
+  static constexpr int channels(int) { return 1; }
+  static int sums(const Problem& p) { return p.orientations(); }
+
+  template <int kPitch, class Shape, class V, class Site>
+  static LRI_INLINE void forward(Shape shape, const V* r, const Site& site) {
+    const V mask = site.mask();
+    const bool klein = site.p.klein, absolute = site.p.absolute;
+    each_coset<kPitch>(shape, r, site.steering(), site.p.cosets,
+                       [&](int coset, const Quartet<V>& quartet) LRI_LAMBDA {
+                         LRI_UNROLL_ON_CPU
+                         for (int half_turn = 0; half_turn < 4; ++half_turn) {
+                           const V response = mask != 0 ? quartet.turned(half_turn) : V{};
+                           site.add(klein ? 4 * coset + half_turn : coset,
+                                    mask * (absolute ? magnitude(response) : response));
+                           if (!klein) break;
+                         }
+                       });
+  }
+
+  template <int kPitch, class Shape, class V, class Site>
+  static LRI_INLINE void backward(Shape shape, V* r, const Site& site) {
+    V grad = site.upstream(0);
+    if (site.p.absolute) {
+      const V response = site.chosen_response(shape, r);
+      grad = response < 0 ? -grad : response == 0 ? V{} : grad;
+    }
+    site.unsteer(shape, site.chosen(), grad, r);
+  }
+};
+
+}  // namespace lri

@@ -1,0 +1,101 @@
+// How one problem runs on the CPU.
+//
+// The output is cut into equal bricks, and each SIMD lane works on a brick of its own. So every load is
+// aligned, and strides, dilation and thin volumes need no special case. A task is one brick for each lane.
+// It is worked through in runs of kRun positions, and each stage of a run fills rows of kRun vectors:
+//
+//   staged input -> folded sums [-> shell moments] -> responses -> output
+#pragma once
+
+#include <vector>
+
+#include "common/shapes.h"
+#include "cpu/variants.h"
+
+namespace lri::cpu {
+
+constexpr int kRun = 4;
+
+// The rows or the columns of a panel.
+struct Side {
+  std::vector<int32_t> at;      // where each line starts in its buffer: in rows while planning, then in bytes
+  std::vector<int64_t> source;  // a weight is table[row.source + column.source], times both scales
+  std::vector<float> scale;
+
+  void add(int line, int64_t from, float factor = 1) {
+    at.push_back(line);
+    source.push_back(from);
+    scale.push_back(factor);
+  }
+  int size() const { return int(at.size()); }
+};
+
+// A dense block of a linear map from one buffer of rows to another.
+struct Panel {
+  Side rows, columns;
+  int copies = 1;         // the orders of a degree share their weights, and lie on consecutive lines
+  bool overwrite = true;  // overwrite the rows, rather than add to them
+  int64_t packed = 0;     // where its weights start
+};
+
+// A tap's 2^axes mirror images, as staged offsets in bytes. Their sums fill as many consecutive rows.
+struct Fold {
+  int axes;
+  int32_t image[8];
+};
+
+// As many taps as keep their folded sums in a near cache.
+struct Band {
+  std::vector<Fold> folds;
+  int rows = 0;
+  std::vector<Panel> to_moments, from_moments;
+};
+
+// The features that are mixed into the responses in one go: some channels' moments, or their sums of one
+// pass.
+struct Chunk {
+  int first_channel, channels, band;
+  int channel_rows;
+  std::vector<Panel> mix, unmix;
+};
+
+struct Axis {
+  int brick, bricks;
+  int step, tap;                // staged distance between outputs, and between taps
+  std::vector<int64_t> source;  // input coordinate of each staged one, from the brick's first tap
+  int64_t limit;                // no output reads an input coordinate from here on
+  int extent() const { return int(source.size()); }
+};
+
+// In a 3 x 3 x 3 kernel, bit `a` of a tap is its offset along axis `a`. On a shell (centre, faces, edges or
+// corners) a harmonic of degree 2 or less is a constant times this whole number.
+LRI_INLINE constexpr int cube_shell(int tap) { return (tap & 1) + (tap >> 1 & 1) + (tap >> 2); }
+LRI_INLINE constexpr int cube_factor(Term t, int tap) {
+  const int x = tap & 1, y = tap >> 1 & 1, z = tap >> 2;
+  return t.entry == 6 ? 2 * z - x - y : t.entry == 8 ? x - y : (tap & t.parity) == t.parity;
+}
+
+struct Plan {
+  Problem problem;
+  const Variant* variant;
+  int threads;
+  Axis axis[3];
+  std::vector<int32_t> positions;  // staged offset of each output of a brick, padded to whole runs
+  int64_t staged;                  // vectors for one channel
+  std::vector<Band> bands;
+  std::vector<Chunk> chunks;
+  std::vector<double> cube_weights;  // [harmonic, knot, shell]: those constants, in place of bands
+  int sum_rows = 0, chunk_rows = 0;
+  int64_t mix_size = 0, basis_size = 0;  // packed weights of one group, one way; packed basis, both ways
+
+  int64_t bricks() const { return problem.batch * axis[0].bricks * axis[1].bricks * axis[2].bricks; }
+  size_t bytes() const;  // that it holds, roughly
+};
+
+void choose_bricks(Plan& plan);
+
+// `taps` and `basis` are as in Buffers.
+Plan make_plan(const Problem& problem, const int32_t* taps, const void* basis, const Variant& variant,
+               int threads);
+
+}  // namespace lri::cpu

@@ -1,0 +1,72 @@
+// The one struct that the tiled and the general kernels take, and their launchers.
+#pragma once
+
+#include "common/shapes.h"
+#include "cuda/launch.cuh"
+
+namespace lri::cuda {
+
+// The part of the output that one launch covers.
+struct Slab {
+  int64_t first_sample;
+  int samples, origin[3], size[3];
+
+  LRI_INLINE int64_t voxels() const { return int64_t(samples) * size[0] * size[1] * size[2]; }
+  LRI_INLINE int tiles(int axis, int planes) const { return ceil_div(size[axis], axis ? kPatch : planes); }
+  LRI_INLINE unsigned sample_tiles(int planes) const {
+    return unsigned(tiles(0, planes)) * tiles(1, planes) * tiles(2, planes);
+  }
+};
+
+struct Args {
+  Problem p;
+  Buffers b;
+  Tiling tiling;
+  Layout shared;
+  Slab slab;
+  // Of the weights and the basis. As arguments they take no registers.
+  int entries, pair_weights, filter_weights, basis_entries, knot_weights;
+  int warps;  // of a block on the moments path
+  // Blocks that share a sum each add to a row of their own, and a last launch adds the rows in order.
+  double* partials;
+  int slots;
+  // The backward pass stashes these for one slab, as [filter, padded(responses) / 4, voxel, 4].
+  void* grad_responses;
+  void* grad_products;     // upstream gradient times signed response: what the steering rows' gradient sums
+  int16_t* cosets;         // [filter, voxel]: the winner's
+  bool backward, respond;  // the pass; whether it needs the responses themselves
+  int colour[3], colours[3];  // input gradient: the tiles of one launch, whose halos don't overlap
+};
+
+template <class T, class Shape>
+constexpr int kFilters = filter_block(Shape::kResponses, sizeof(T));
+
+// Calls f(a value of the sums' type, the shape) for a path with or without unrolled kernels.
+template <bool kUnrolled, class F>
+void with_types(const Problem& p, F&& f) {
+  const auto with_value = [&](auto shape) { p.dtype == Dtype::kFloat64 ? f(0.0, shape) : f(0.0f, shape); };
+  if (kUnrolled || p.family == Family::kFree) {
+    with_shape<kUnrolled ? kUnrolledDegree : -1>(p, with_value);
+  } else if constexpr (!kUnrolled) {
+    with_value(AnyHarmonics{p.degree});
+  }
+}
+
+// Calls f(value, shape, whether it is tiled) for the plan's path.
+template <class F>
+void with_path(const Plan& plan, F&& f) {
+  if (plan.problem.path == Path::kGeneral) {
+    with_types<false>(plan.problem, [&](auto value, auto shape) { f(value, shape, std::false_type()); });
+  } else {
+    with_types<true>(plan.problem, [&](auto value, auto shape) { f(value, shape, std::true_type()); });
+  }
+}
+
+void respond_direct(const Plan& plan, Args args, Launcher launch);
+void respond_moments(const Plan& plan, Args args, Launcher launch);
+void weight_gradient_direct(const Plan& plan, Args args, Launcher launch);
+void weight_gradient_moments(const Plan& plan, Args args, Launcher launch);
+void input_gradient(const Plan& plan, Args args, Launcher launch);
+void steering_gradient(Args args, Launcher launch);
+
+}  // namespace lri::cuda

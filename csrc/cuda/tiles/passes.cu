@@ -1,0 +1,142 @@
+// Queues the launches of a pass on the direct, moments and general paths.
+#include <algorithm>
+
+#include "common/winner.h"
+#include "cuda/tiles/args.cuh"
+
+namespace lri::cuda {
+namespace {
+
+constexpr int64_t kPartialBytes = 16 << 20;
+
+Slab whole(const Problem& p) { return {0, int(p.batch), {}, {p.out[0], p.out[1], p.out[2]}}; }
+
+// Rows of partial sums: enough blocks to fill the device, but no more than there is work or memory for.
+int slots(const Device& device, int64_t work, int64_t blocks_each, int64_t row_size) {
+  const int64_t wanted = ceil_div<int64_t>(16 * device.processors, blocks_each);
+  return int(
+      std::max<int64_t>(1, std::min({work, wanted, kPartialBytes / int64_t(sizeof(double)) / row_size})));
+}
+
+Args make_args(const Plan& plan, const Buffers& buffers) {
+  const Problem& p = plan.problem;
+  Args a{};
+  a.p = p, a.b = buffers, a.warps = plan.warps;
+  a.entries = p.entries(), a.pair_weights = int(p.pair_weights()), a.filter_weights = int(p.filter_weights());
+  a.basis_entries = padded(p.responses()), a.knot_weights = p.taps * a.basis_entries;
+  return a;
+}
+
+int response_planes(const Plan& plan) { return plan.problem.path == Path::kMoments ? 1 : plan.tall.planes; }
+
+void respond(const Plan& plan, Args a, Launcher launch) {
+  if (a.backward || !a.p.summed) {  // a block for each tile, as far as a grid reaches
+    const int64_t most = INT32_MAX / (int64_t(a.slab.samples) * a.p.groups * a.p.filters);
+    a.slots = int(std::clamp<int64_t>(most, 1, a.slab.sample_tiles(response_planes(plan))));
+  }
+  plan.problem.path == Path::kMoments ? respond_moments(plan, a, launch) : respond_direct(plan, a, launch);
+}
+
+// The largest slab of at most `voxels`: fewer samples first, then shorter sides, down to one tile.
+Slab stash_slab(const Problem& p, int64_t voxels) {
+  Slab slab = whole(p);
+  slab.samples = int(std::clamp<int64_t>(voxels / p.out_volume(), 1, p.batch));
+  while (slab.voxels() > voxels) {
+    int& side = *std::max_element(slab.size, slab.size + 3);
+    if (side <= kPatch) break;
+    side = round_up(ceil_div(side, 2), kPatch);
+  }
+  return slab;
+}
+
+template <class F>
+void each_slab(const Problem& p, const Slab& step, F&& f) {
+  for (int64_t sample = 0; sample < p.batch; sample += step.samples) {
+    for (int d = 0; d < p.out[0]; d += step.size[0]) {
+      for (int h = 0; h < p.out[1]; h += step.size[1]) {
+        for (int w = 0; w < p.out[2]; w += step.size[2]) {
+          Slab slab{sample, int(std::min<int64_t>(step.samples, p.batch - sample)), {d, h, w}, {}};
+          for (int a = 0; a < 3; ++a) slab.size[a] = std::min(step.size[a], p.out[a] - slab.origin[a]);
+          f(slab);
+        }
+      }
+    }
+  }
+}
+
+}  // namespace
+
+void forward(const Plan& plan, const Device& device, const Buffers& buffers, Arena& arena, void* stream) {
+  const Problem& p = plan.problem;
+
+  Args a = make_args(plan, buffers);
+  a.slab = whole(p), a.respond = true;
+  const int64_t size = !p.summed ? 0 : p.batch * p.sample_sums(), planes = response_planes(plan);
+  if (size) {
+    a.slots = slots(device, a.slab.sample_tiles(planes), p.batch * p.groups, planes * size);
+    a.partials = arena.take<double>(a.slots * planes * size);
+  }
+  if (arena.only_counts()) return;
+
+  const Launcher launch = Launcher::on(device.index, device.shared_limit, stream);
+  launch.zero(a.partials, arena.used());
+  if (p.masked && buffers.want.winner) {
+    launch.zero(buffers.winner, p.batch * p.out_channels() * p.out_volume() * winner_bytes(p.orientations()));
+  }
+  respond(plan, a, launch);
+  add_rows(a.partials, a.slots * planes, size, buffers.sums, launch);
+}
+
+// Slab by slab: recompute the responses and stash their gradient, then let each gradient's kernel read it.
+void backward(const Plan& plan, const Device& device, const Buffers& buffers, Arena& arena, void* stream) {
+  const Problem& p = plan.problem;
+
+  const int64_t filters = int64_t(p.groups) * p.filters,
+                voxel_bytes = filters * padded(p.responses()) * value_bytes(p);
+  const bool learn = buffers.want.grad_steering;
+  const Slab step = stash_slab(p, plan.scratch_bytes / (voxel_bytes * (1 + learn)));
+  const int64_t tiles = step.samples * step.sample_tiles(response_planes(plan));
+  const int weight_slots = slots(
+      device, tiles, ceil_div<int64_t>(filters * p.channels, plan.problem.path == Path::kMoments ? 64 : 4),
+      p.weights());
+  const int steering_slots = slots(device, ceil_div<int64_t>(step.voxels(), 8 * kWarp),
+                                   ceil_div<int64_t>(filters * p.cosets, 8), p.steering());
+
+  double* weight_rows = arena.take<double>(buffers.want.grad_weights ? weight_slots * p.weights() : 0);
+  double* steering_rows = arena.take<double>(learn ? steering_slots * p.steering() : 0);
+  const size_t partial_bytes = arena.used();
+  Args a = make_args(plan, buffers);
+  a.backward = true, a.respond = buffers.want.responses(p);
+  a.grad_responses = arena.take<char>(step.voxels() * voxel_bytes);
+  if (learn) {
+    a.grad_products = arena.take<char>(step.voxels() * voxel_bytes);
+    a.cosets = arena.take<int16_t>(step.voxels() * filters);
+  }
+  if (arena.only_counts()) return;
+
+  const Launcher launch = Launcher::on(device.index, device.shared_limit, stream);
+  launch.zero(weight_rows, partial_bytes);
+  if (buffers.want.grad_input) {
+    launch.zero(buffers.grad_input, p.batch * p.groups * p.channels * p.in_volume() * value_bytes(p));
+  }
+  each_slab(p, step, [&](const Slab& slab) {
+    a.slab = slab;
+    const auto summing = [&](double* rows, int count) {
+      Args copy = a;
+      copy.partials = rows, copy.slots = count;
+      return copy;
+    };
+    respond(plan, a, launch);
+    if (learn) steering_gradient(summing(steering_rows, steering_slots), launch);
+    if (buffers.want.grad_weights) {
+      (plan.problem.path == Path::kMoments ? weight_gradient_moments : weight_gradient_direct)(
+          plan, summing(weight_rows, weight_slots), launch);
+    }
+    if (buffers.want.grad_input) input_gradient(plan, a, launch);
+  });
+  if (buffers.want.grad_weights)
+    add_rows(weight_rows, weight_slots, p.weights(), buffers.grad_weights, launch);
+  if (learn) add_rows(steering_rows, steering_slots, p.steering(), buffers.grad_steering, launch);
+}
+
+}  // namespace lri::cuda

@@ -1,0 +1,86 @@
+"""Runs a problem on the fused kernels: fills the small tables from the parameters, and allocates the results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+
+from lri_cuda._backends.constants import constants_for, contiguous
+from lri_cuda._backends.problem import Problem
+from lri_cuda._config import Operands
+
+_SCRATCH_BYTES = 64 << 20  # of the responses' gradient, which the CUDA backward pass holds for a part of the volume
+
+
+class Kernels:
+    def __init__(self, problem: Problem, path: str) -> None:
+        module, device, simd, self._threads = problem.target
+        self.problem, self.constants = problem, constants_for(problem, path)
+        self.storage = problem.dtype if problem.on_gpu else problem.table_dtype
+        tables = self.constants.taps, self.constants.shells, self.constants.basis
+        fields = problem.fields(path, self.storage)
+        self.kernel = module.Kernel(fields, *tables, device, simd, self._threads, _SCRATCH_BYTES)
+
+    @property
+    def nbytes(self) -> int:
+        return self.constants.nbytes + self.kernel.plan_bytes
+
+    @contextmanager
+    def _on_gpu(self) -> Iterator[int]:
+        with torch.cuda.device(self.problem.device):
+            stream = torch.cuda.current_stream()
+            self.constants.used_on(stream)
+            yield stream.cuda_stream
+
+    def stream(self) -> AbstractContextManager[int]:
+        """Makes the problem's device the current one, and gives its current stream."""
+        return self._on_gpu() if self.problem.device.type == "cuda" else nullcontext(0)
+
+    def buffers(self, operands: Operands, stream: int) -> tuple[Tensor | None, ...]:
+        x, weight, coefficients, bias, mask = operands
+        steering, dtype = self.constants.steering, self.problem.table_dtype
+        return (
+            contiguous(x, self.storage),
+            self.constants.weights.table(weight, self._threads, stream),
+            None if steering is None or coefficients is None else steering.table(coefficients, self._threads, stream),
+            None if bias is None else contiguous(bias, dtype),
+            None if mask is None else contiguous(mask, torch.bool if mask.dtype is torch.bool else dtype),
+        )
+
+    def forward(self, operands: Operands, winner: Tensor | None) -> Tensor:
+        """The output map, or the sums over space. It fills `winner`, if there is one."""
+        x, problem = operands.input, self.problem
+        if problem.config.pooled:
+            result = x.new_empty((problem.batch, self.kernel.sample_sums), dtype=torch.float64)
+        else:
+            result = x.new_empty(problem.result_shape, dtype=self.storage)
+        with self.stream() as stream:
+            self.kernel.forward(*self.buffers(operands, stream), result, winner, stream)
+        return result
+
+    def orientations(self, winner: Tensor) -> Tensor:
+        with self.stream():
+            return self.constants.orientations[winner.int()]
+
+    def backward(self, operands: Operands, grad: Tensor, winner: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
+        """The gradients of the input, the weight and the coefficients, where wanted."""
+        x, dtype = operands.input, self.problem.table_dtype
+        grad = contiguous(grad, dtype if self.problem.config.pooled else self.storage)
+        with self.stream() as stream:
+            buffers = self.buffers(operands, stream)
+            grad_x = x.new_empty(x.shape, dtype=dtype) if wanted[0] else None
+            grad_tables = [
+                torch.empty_like(table, dtype=torch.float64) if want and table is not None else None
+                for table, want in zip(buffers[1:3], wanted[1:3], strict=True)
+            ]
+            self.kernel.backward(*buffers, winner.contiguous(), grad, grad_x, *grad_tables, stream)
+            matrices = self.constants.weights, self.constants.steering
+            return [None if grad_x is None else grad_x.to(x.dtype)] + [
+                None
+                if table is None or parameter is None or matrix is None
+                else matrix.gradient(table, parameter, self._threads, stream)
+                for table, parameter, matrix in zip(grad_tables, operands[1:3], matrices, strict=True)
+            ]

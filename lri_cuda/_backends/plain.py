@@ -1,0 +1,127 @@
+"""The operators in plain PyTorch, for any device and any transform. It works in chunks of the volume."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from lri_cuda._caches import cached
+from lri_cuda._config import Config, Operands, table_dtype
+from lri_cuda._config.checks import check
+from lri_cuda._geometry.harmonics import steering_matrices
+from lri_cuda._geometry.rotations import rotation_set
+from lri_cuda._kinds.records import constant
+
+_CHUNK_ELEMENTS = 2**24
+
+
+@cached
+def _steering(rotations: str, degree: int) -> np.ndarray:
+    return steering_matrices(rotation_set(rotations).matrices, degree)
+
+
+def weighted_sums(values: Tensor, weights: Tensor | None) -> Tensor:
+    """[B, C, voxels] -> [B, C]. A value that is not finite doesn't count where its weight is 0."""
+    if weights is not None:
+        values = torch.where((weights != 0) | values.isfinite(), values, 0) * weights
+    return values.sum(2)
+
+
+def _evaluate(
+    x: Tensor, mask: Tensor | None, kernels: Tensor, steered: Tensor | None, bias: Tensor | None, config: Config
+) -> Tensor:
+    """One chunk of a padded input: its output, or its sums over space.
+
+    Every shape is spelled out, because ONNX's tracing exporter records `unflatten`'s as constants.
+    """
+    maps = F.conv3d(x, kernels.flatten(0, 1), None, config.stride, 0, config.dilation, config.groups)
+    batch, grid = maps.shape[0], maps.shape[2:]
+    voxels = grid[0] * grid[1] * grid[2]
+    maps = maps.reshape(batch, config.filters, int(kernels.shape[1]), voxels)
+    if steered is not None:
+        maps = steered @ maps
+    if config.reduce in ("orientation", "argmax"):
+        values = maps.abs() if config.absolute else maps
+        if config.reduce == "argmax":
+            return values.argmax(2).reshape(batch, config.filters, *grid)
+        values = values.flatten(1, 2)
+    else:
+        pooling = config.record.pooling
+        produced = config.filters // config.groups * pooling.channels(config.degree)
+        values = pooling.pool(maps, config).reshape(batch, config.groups, produced, voxels)
+        values = values[:, :, : config.out_channels // config.groups].reshape(batch, config.out_channels, voxels)
+        if bias is not None:
+            values = values + bias[:, None]
+    if not config.pooled:
+        return values.reshape(batch, config.out_channels, *grid)
+    return weighted_sums(
+        values.relu() if config.reduce == "relu_mean" else values, None if mask is None else mask.flatten(2)
+    )
+
+
+def _in_chunks(
+    evaluate: Callable[[Tensor, Tensor | None], Tensor], x: Tensor, mask: Tensor | None, config: Config, elements: int
+) -> Tensor:
+    """Halves a padded input until a part needs few enough elements, of which one output takes `elements`."""
+    window = config.window._replace(padding=(0,) * 6)
+    grid = window.output_grid(x.shape[2:])
+    if len(x) * elements * math.prod(grid) <= _CHUNK_ELEMENTS or max(grid) == 1:
+        return evaluate(x, mask)
+    axis = grid.index(max(grid))
+    half, stride = grid[axis] // 2, config.stride[axis]
+    parts = [
+        _in_chunks(
+            evaluate,
+            x.narrow(2 + axis, first * stride, (count - 1) * stride + window.span(axis)),
+            None if mask is None else mask.narrow(2 + axis, first, count),
+            config,
+            elements,
+        )
+        for first, count in ((0, half), (half, grid[axis] - half))
+    ]
+    return parts[0] + parts[1] if config.pooled else torch.cat(parts, dim=2 + axis)
+
+
+def forward(operands: Operands, config: Config, *, chunked: bool = True, recompute: bool = False) -> Tensor:
+    """With `recompute`, the backward pass keeps nothing of a chunk but its input."""
+    check(operands, config)
+    device, dtype = operands.input.device.type, table_dtype(operands.input.dtype)
+    x, weight = operands.input.to(dtype), operands.weight.to(dtype)
+    coefficients, bias, mask = (None if tensor is None else tensor.to(dtype) for tensor in operands[2:])
+    orientations = len(rotation_set(config.rotations).order)
+    autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    with torch.autocast(device, enabled=False) if autocast else nullcontext():
+        kernels = config.record.filters.kernels(weight, config)
+        steered = None
+        if coefficients is not None:
+            steered = (constant(_steering(config.rotations, config.degree), x) @ coefficients.T).permute(2, 0, 1)
+        if any(config.padding):
+            x = F.pad(x, [config.padding[a + side] for a in (2, 1, 0) for side in (0, 3)])
+
+        def evaluate(x: Tensor, mask: Tensor | None) -> Tensor:
+            if recompute and torch.is_grad_enabled():
+                return checkpoint(_evaluate, x, mask, kernels, steered, bias, config, use_reentrant=False)
+            return _evaluate(x, mask, kernels, steered, bias, config)
+
+        elements = config.filters * max(kernels.shape[1], orientations)
+        if dtype == torch.float64:  # its conv3d copies out every output's taps
+            elements += x.shape[1] * math.prod(config.size)
+        result = _in_chunks(evaluate, x, mask, config, elements) if chunked else evaluate(x, mask)
+    if config.reduce == "argmax":
+        return result
+    if config.pooled:
+        voxels = math.prod(config.window.output_grid(operands.input.shape[2:]))
+        total = x.new_ones(1, 1) * voxels if mask is None else mask.sum((2, 3, 4))
+        result = result / torch.where(total == 0, 1, total)
+        if config.reduce == "orientation":
+            result = result.reshape(result.shape[0], config.out_channels, orientations).max(2).values
+            result = result if bias is None else result + bias
+        result = torch.where(total == 0, 0, result)
+    return result.to(operands.input.dtype)

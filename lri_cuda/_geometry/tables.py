@@ -1,0 +1,97 @@
+"""The sparse matrices that lead from a layer's parameters to the small tables that the kernels read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from lri_cuda._caches import cached
+from lri_cuda._geometry.ball import Ball
+from lri_cuda._geometry.basis import Basis, basis, mirror_images, octant
+from lri_cuda._geometry.harmonics import degrees, steering_matrices
+from lri_cuda._geometry.rotations import rotation_set, turned_taps
+
+# A G-LRI coset's entries: the two parities of each half-turn character. Bit a is set if axis a is odd.
+_COSET_PARITIES = np.array([0, 7, 1, 6, 2, 5, 4, 3])
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """The layouts are those of `Buffers` in csrc/common/problem.h."""
+
+    taps: np.ndarray
+    weights: sparse.csr_array  # from the parameters of one filter and input channel
+    basis: np.ndarray | None = None
+    shells: np.ndarray | None = None
+
+
+def _padded(count: int) -> int:
+    return -(-count // 4) * 4
+
+
+def _matrix(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+    values, rows, columns = (array.ravel() for array in np.broadcast_arrays(values, rows, columns))
+    matrix = sparse.csr_array((values, (rows, columns)), shape=shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _folded(source: Basis) -> np.ndarray:
+    """The kernels add eight images of every tap, even where some coincide."""
+    return source.values * (mirror_images(source.taps, source.size) / 8)[:, None]
+
+
+@cached
+def direct_tables(kernel: tuple[int, ...] | Ball, degree: int, profiles: int) -> Tables:
+    source = basis(kernel, degree)
+    knots, taps, harmonics = source.values.shape
+    q, t, j = np.nonzero(source.values)
+    pitch = _padded(harmonics)
+    profile = degrees(degree)[j] % profiles
+    shape = taps * pitch, profiles * knots
+    return Tables(source.taps, _matrix(_folded(source)[q, t, j], t * pitch + j, profile * knots + q, shape))
+
+
+@cached
+def moment_tables(kernel: tuple[int, ...] | Ball, degree: int, profiles: int) -> Tables:
+    source = basis(kernel, degree)
+    knots, _, harmonics = source.values.shape
+    q, n = np.indices((knots, degree + 1))
+    pitch = _padded(degree + 1)
+    weights = _matrix(np.ones(1), q * pitch + n, n % profiles * knots + q, (knots * pitch, profiles * knots))
+    touched = [np.flatnonzero(shell.any(axis=1)) for shell in source.values]
+    shells = np.array([(taps[0], taps[-1] + 1) if len(taps) else (0, 0) for taps in touched])
+    values = np.pad(_folded(source), ((0, 0), (0, 0), (0, _padded(harmonics) - harmonics)))
+    return Tables(source.taps, weights, values, shells)
+
+
+@cached
+def free_tables(side: int, rotations: str) -> Tables:
+    size = (side,) * 3
+    taps, turns = octant(size), rotation_set(rotations).representatives
+    flipped = np.arange(8)[:, None] >> np.arange(3) & 1  # [image, axis]
+    points = (taps - (side - 1) / 2)[:, None] * (1 - 2 * flipped)
+    index = turned_taps(points[:, None], turns, side)  # [tap, coset, image]
+    signs = 1 - 2 * (flipped[_COSET_PARITIES] @ flipped.T % 2)  # [entry, image]
+    values = signs * (mirror_images(taps, size) / 64)[:, None, None, None]
+    rows = np.arange(len(taps) * len(turns) * 8).reshape(len(taps), len(turns), 8, 1)
+    return Tables(taps, _matrix(values, rows, index[:, :, None], (rows.size, side**3)))
+
+
+@cached
+def steering_table(rotations: str, degree: int) -> sparse.csr_array:
+    """From one filter's coefficients to those of each coset's first rotation."""
+    matrices = steering_matrices(rotation_set(rotations).representatives, degree)
+    cosets, harmonics, _ = matrices.shape
+    c, j, k = np.nonzero(matrices)
+    return _matrix(matrices[c, j, k], c * _padded(harmonics) + j, k, (cosets * _padded(harmonics), harmonics))
+
+
+@cached
+def multiply_adds(kernel: tuple[int, ...] | Ball, degree: int) -> tuple[int, int, int]:
+    """For one voxel and input channel: a filter's folded kernel, the shell moments, and a filter's mix of them."""
+    used = basis(kernel, degree).values != 0
+    mixed = sum((2 * n + 1) * used[:, :, degrees(degree) == n].any(axis=(1, 2)).sum() for n in range(degree + 1))
+    return int(used.any(axis=0).sum()), int(used.sum()), int(mixed)

@@ -1,0 +1,31 @@
+"""The strongest response over a set of rotations: S-LRI and G-LRI."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from lri_cuda._kinds.records import Pooling
+
+if TYPE_CHECKING:
+    from lri_cuda._config import Config
+
+
+class Maximum(Pooling):
+    name, oriented, overflows_half = "maximum", True, False
+
+    def channels(self, degree: int) -> int:
+        return 1
+
+    def pool(self, maps: Tensor, config: Config) -> Tensor:
+        values = maps.max(2, keepdim=True).values
+        # Unlike `abs`, this saves only indices for the backward pass.
+        return torch.maximum(values, -maps.min(2, keepdim=True).values) if config.absolute else values
+
+    def multiply_adds(self, degree: int, cosets: int) -> int:
+        return cosets * (degree + 1) ** 2
+
+    def profile_scale(self, channels: int, taps: float, degree: int) -> float:
+        return 1.0  # the coefficients carry the scale

@@ -1,0 +1,59 @@
+"""Settings that give weights their meaning, and leave no trace in their shapes.
+
+They travel in a state_dict's metadata, beside PyTorch's own version numbers, so they add no key.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from typing import Any
+
+import numpy as np
+
+from lri_cuda._config import Config
+from lri_cuda._geometry.ball import Ball
+from lri_cuda._geometry.rotations import rotation_set
+
+KEY = "lri_cuda"
+_current_load: tuple[object, set[str]] = None, set()
+
+
+def describe(config: Config) -> dict[str, str]:
+    """A ball's spacing is left out: its weights mean the same on any grid."""
+    kernel, kind = config.kernel, config.record
+    found = {
+        "kernel_size": f"Ball(radius={kernel.radius:g}, knots={kernel.knots})"
+        if isinstance(kernel, Ball)
+        else str(kernel)
+    }
+    if kind.filters.steerable:
+        found["max_degree"] = str(config.degree)
+    if kind.pooling.oriented:
+        found |= {"rotations": _rotations(config.rotations), "absolute": str(config.absolute)}
+    return found
+
+
+def _rotations(key: str) -> str:
+    if key.isdecimal():
+        return key
+    # The order of a set changes no output, and neither does its rounding to float32.
+    rows = np.unique(np.rint(rotation_set(key).matrices.reshape(-1, 9) * 997).astype("<i4"), axis=0)
+    return f"<{len(rows)} given, {hashlib.sha256(rows.tobytes()).hexdigest()[:8]}>"
+
+
+def warn_if_changed(saved: Any, config: Config, layer: str, load: object) -> None:
+    """`load` is any object that all layers share in one `load_state_dict`, so that each change is named once."""
+    global _current_load
+    if not isinstance(saved, dict):
+        return
+    if _current_load[0] is not load:
+        _current_load = load, set()
+    own, named = describe(config), _current_load[1]
+    changed = [name for name in own if saved.get(name, own[name]) != own[name] and name not in named]
+    if changed:
+        named.update(changed)
+        details = "; ".join(f"{name}={saved[name]}, but {layer} has {name}={own[name]}" for name in changed)
+        warnings.warn(
+            f"the state_dict was saved with {details}. Its weights will give other outputs here", stacklevel=2
+        )
