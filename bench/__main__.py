@@ -17,7 +17,8 @@ COMMANDS = {
     "sweep": "look for shapes at which the layers are slower than the reference",
     "invariance": "error against the angle of rotation, beside Conv3d, e3nn and escnn",
     "paper": "train the paper's networks on its synthetic textures, and print its tables",
-    "cuda-report": "registers, spills, occupancy and instruction mix of the compiled CUDA kernels",
+    "machine-code": "run the compiled CUDA kernels on the host, and count instructions, launches and bytes",
+    "cuda-report": "registers and spills of the compiled CUDA kernels",
 }
 
 

@@ -16,6 +16,8 @@ from lri_cuda._backends import extension, work
 from lri_cuda._cli.diagnostics import without_tf32
 from tools.native_build import PORTABLE, X86, compiler
 
+_SIDE = 8192
+
 
 def multiply_adds(case: Case) -> tuple[int, int]:
     """Of a forward pass and of a step, on the cheapest path. Folding's additions and recomputing are free."""
@@ -38,9 +40,9 @@ def _fma_program() -> tuple[Path, object]:
 def fma_rate(device: torch.device) -> float:
     """Float32 multiply-adds a second: of a loop on registers on the CPU, of a large matrix product on a GPU."""
     if device.type != "cpu":
-        matrix = torch.randn(8192, 8192, device=device)
+        matrix = torch.randn(_SIDE, _SIDE, device=device)
         with without_tf32():
-            return 8192**3 / (1e-3 * interleave({"": lambda: matrix @ matrix}, device, 2)[""].ms)
+            return _SIDE**3 / (1e-3 * interleave({"": lambda: matrix @ matrix}, device, 2)[""].ms)
     return float(
         subprocess.run([_fma_program()[0], str(torch.get_num_threads())], capture_output=True, check=True).stdout
     )

@@ -22,8 +22,10 @@ def _correlate(x: Tensor, filters: Tensor, **conv: Any) -> Tensor:
 
 def harmonic_responses(x: Tensor, radial: Tensor, basis: Tensor, **conv: Any) -> Tensor:
     """I * h_n Y_{n,m} for every filter and harmonic: [B, filters, harmonics, *grid]."""
-    degree = [n % radial.shape[2] for n, _ in indices(math.isqrt(len(basis)) - 1)]  # one profile, if separable
-    return _correlate(x, torch.einsum("oijq,jqdhw->ojidhw", radial[:, :, degree].to(basis.dtype), basis), **conv)
+    degrees = [n % radial.shape[2] for n, _ in indices(math.isqrt(len(basis)) - 1)]  # one profile, if separable
+    profiles = radial.unbind(2)  # an index list would be copied to the GPU in every call
+    each = torch.stack([profiles[n] for n in degrees], dim=2).to(basis.dtype)
+    return _correlate(x, torch.einsum("oijq,jqdhw->ojidhw", each, basis), **conv)
 
 
 def s_responses(

@@ -1,7 +1,7 @@
 """Instrumented builds of the native module: the CUDA emulator, the sanitizers, and sources with a planted fault."""
 
+import ctypes
 import fcntl
-import importlib.util
 import os
 import shutil
 import subprocess
@@ -9,10 +9,11 @@ import sys
 from functools import cache
 
 from lri_cuda._backends.extension import Target
-from tools.native_build import PORTABLE, ROOT, Build, compiler, cuda_sources
+from tools.native_build import PORTABLE, ROOT, Build, compiler, cuda_sources, load
 
 EMULATOR = ROOT / "tests" / "emulator"
 FOLDER = ROOT / "build" / "tests"
+REPORT_ACCESSES = ["-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"]
 SANITIZE = ["-Og", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
@@ -25,23 +26,22 @@ def _build(name, module, flags, variants, edits=None):
         build.add_cpu(variants)
         build.declare_cuda("emulated", "-DLRI_EMULATED")
         options = [f"-I{EMULATOR}", "-Wno-unknown-pragmas", "-Wno-maybe-uninitialized", "-fno-strict-aliasing"]
-        build.add_cpp(EMULATOR / "runtime.cpp", [*options, "-O2"])
+        for source in sorted(EMULATOR.glob("*.cpp")):
+            build.add_cpp(source, [*options, "-O2"])
+        options += [] if flags is SANITIZE else REPORT_ACCESSES
         for source in cuda_sources():
             edited = (edits or {}).get(source.name)
             build.add_cpp(edited or source, options)
         return build.run()
 
 
-def _load(path):
-    spec = importlib.util.spec_from_file_location(path.name.split(".")[0], path)
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
 @cache
 def emulated():
-    return _load(_build("emulated", "_lri_emulated", ["-O1"], PORTABLE))
+    return load(_build("emulated", "_lri_emulated", ["-O1"], {}))
+
+
+def check_races(module, on=True):
+    ctypes.CDLL(module.__file__).emulator_check_races(on)
 
 
 def emulated_target(module, index=0):
@@ -59,7 +59,7 @@ def mutant(name, file, old, new):
     text = source.read_text()
     assert text.count(old) == 1, f"{file} no longer has exactly one {old!r}"
     (folder / file).write_text(text.replace(old, new))
-    return _build(name, "_lri_emulated", ["-O1"], PORTABLE, {file: folder / file})
+    return _build(name, "_lri_emulated", ["-O1"], {}, {file: folder / file})
 
 
 def run_sanitized(*arguments):

@@ -45,7 +45,8 @@ SHAPED = {
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "lri-cuda. using the slower general")
     if sys.argv[1] != "cuda":
-        module = extension.native if sys.argv[1] == "-" else builds._load(Path(sys.argv[1]))
+        module = extension.native if sys.argv[1] == "-" else builds.load(Path(sys.argv[1]))
+        builds.check_races(module, sys.argv[1] != "-")
         extension.target = builds.emulated_target(module)
     for name in sys.argv[2:] or SHAPED:
         compare(SHAPED[name], torch.float32, "cuda" if sys.argv[1] == "cuda" else "cpu")

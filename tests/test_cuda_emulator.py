@@ -26,6 +26,14 @@ def emulator(monkeypatch):
     return module
 
 
+@pytest.fixture
+def races(emulator):
+    """A launch with a race in it fails."""
+    builds.check_races(emulator)
+    yield
+    builds.check_races(emulator, False)
+
+
 @pytest.mark.parametrize("seed", range(120))
 def test_random_case(seed):
     compare(random_case(seed))
@@ -39,12 +47,12 @@ def test_storage_types(seed, dtype):
 
 @pytest.mark.parametrize("scratch_bytes", [kernels._SCRATCH_BYTES, 1], ids=["one slab", "many slabs"])
 @pytest.mark.parametrize("name", SHAPED)
-def test_work_that_is_split(name, scratch_bytes, monkeypatch):
+def test_work_that_is_split(name, scratch_bytes, monkeypatch, races):
     monkeypatch.setattr(kernels, "_SCRATCH_BYTES", scratch_bytes)
     compare(SHAPED[name], torch.float32)
 
 
-def test_every_kernel_variant_runs_and_is_right(emulator, monkeypatch):
+def test_every_kernel_variant_runs_and_is_right(emulator, monkeypatch, races):
     monkeypatch.setattr(extension, "target", builds.emulated_target(emulator, 1))  # the one with more shared memory
     for case in VARIANTS:
         for dtype in (torch.float32, torch.float64):
@@ -77,18 +85,32 @@ def test_the_general_path_says_why_once():
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize(
-    ("file", "old", "new"),
-    [
-        ("respond_direct.cu", "__syncthreads();  // this channel is complete", ""),
-        ("input_gradient.cu", "__syncthreads() : __syncwarp()", "__syncwarp() : __syncwarp()"),
-        ("respond_direct.cu", "  with_path(plan,", "  --a.tiling.extent[2];\n  with_path(plan,"),
-    ],
-    ids=["forward barrier removed", "scatter barrier removed", "halo one short"],
-)
-def test_a_planted_fault_is_caught(file, old, new):
-    module = builds.mutant("mutant", file, old, new)
-    result = subprocess.run(
-        [sys.executable, "-m", "tests.cuda_cases", module, "halo"], capture_output=True, text=True, cwd=builds.ROOT
-    )
-    assert "is off by" in result.stderr, result.stderr
+FAULTS = {
+    "forward barrier removed": (
+        "respond_direct.cu",
+        "__syncthreads();  // this channel is complete",
+        "",
+        "a race",
+    ),
+    "warp barrier removed": (
+        "input_gradient.cu",
+        "__syncthreads() : __syncwarp()",
+        "__syncthreads() : void()",
+        "between lanes",
+    ),
+    "colouring removed": ("input_gradient.cu", "ceil_div(a.tiling.extent[axis], apart)", "1", "between blocks"),
+    "halo one short": (
+        "respond_direct.cu",
+        "  with_path(plan,",
+        "  --a.tiling.extent[2];\n  with_path(plan,",
+        "is off by",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_planted_fault_is_caught(name):
+    *edit, message = FAULTS[name]
+    command = [sys.executable, "-m", "tests.cuda_cases", builds.mutant("mutant", *edit), "halo"]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=builds.ROOT)
+    assert message in result.stderr, result.stderr

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import os
 import platform
 import re
@@ -95,13 +96,16 @@ class Build:
             for source in passes:
                 self.add_cpp(source, [f"-DLRI_VARIANT={variant}", *flags], variant)
 
-    def add_cuda(self, toolkit: Toolkit) -> None:
-        targets = architectures(toolkit.known_architectures())
+    def add_cuda_objects(self, toolkit: Toolkit, targets: list[str]) -> None:
         host = ["-ccbin", compiler()[-1]] if os.environ.get("CXX") else []
         flags = [*NVCC_FLAGS, *host, *gencode_flags(targets), "-Xcompiler=-fPIC,-fvisibility=hidden"]
         flags.append("-Xfatbin=-compress-all")
         for source in cuda_sources():
             self._objects[f"{source.parent.name}.{source.stem}.cu.o"] = source, [str(toolkit.nvcc), *flags]
+
+    def add_cuda(self, toolkit: Toolkit) -> None:
+        targets = architectures(toolkit.known_architectures())
+        self.add_cuda_objects(toolkit, targets)
         self.declare_cuda(" ".join("PTX" if target.startswith("compute") else target for target in targets))
         self._libraries += [str(toolkit.runtime), "-Wl,--exclude-libs,ALL", "-ldl", "-lrt", "-lpthread"]
 
@@ -134,6 +138,14 @@ class Build:
 
 def _quoted(command: Sequence[str]) -> str:
     return ninja_syntax.escape(shlex.join(command))
+
+
+def load(path: Path) -> Any:
+    """Imports a module that was built for a test or a benchmark."""
+    spec: Any = importlib.util.spec_from_file_location(path.name.split(".")[0], path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
 
 
 def build_product(folder: Path) -> Path:

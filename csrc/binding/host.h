@@ -14,10 +14,10 @@ constexpr bool kHasCuda = false;
 #define LRI_CUDA_ARCHITECTURES ""
 #endif
 
-// The tests' emulator runs the CUDA kernels on host memory.
+// The tests' emulator runs the CUDA kernels on host memory, which may pretend to be a GPU's.
 inline int memory_of(int device) {
 #ifdef LRI_EMULATED
-  device = kHost;
+  if (!std::getenv("LRI_PRETEND_GPU")) device = kHost;
 #endif
   return device;
 }

@@ -13,6 +13,7 @@
 #include <vector>
 
 #include "cuda_runtime.h"
+#include "races.h"
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/common_interface_defs.h>
 #endif
@@ -40,6 +41,7 @@ struct Fiber : Context {
   State state;
   double offered[2];  // shuffles alternate between them, so one barrier is enough for each
   int shuffles;
+  uint32_t block_barriers, warp_barriers;
 };
 
 Context scheduler;
@@ -96,7 +98,10 @@ void resume(int thread) {
     makecontext(&fiber.start, serve, 0);
   }
   threadIdx.x = thread;
+  races::enter({blockIdx.x, fiber.block_barriers, fiber.warp_barriers, uint16_t(thread), true}, fiber.stack,
+               kStackBytes);
   jump(scheduler, fiber);
+  races::leave();
 }
 
 std::vector<int> shuffled(int count) {
@@ -112,7 +117,8 @@ bool all_alike(const Fiber* first, int count) {
 
 // False if threads part ways at a barrier, which is undefined on a GPU.
 bool run_block(int threads) {
-  for (int thread = 0; thread < threads; ++thread) fibers[thread].shuffles = 0;
+  for (int thread = 0; thread < threads; ++thread)
+    fibers[thread].shuffles = fibers[thread].block_barriers = fibers[thread].warp_barriers = 0;
   do {
     vote_result = votes, votes = false;
     for (int warp : shuffled(threads / kWarp)) {
@@ -130,16 +136,20 @@ bool run_block(int threads) {
 
 bool block_barrier(bool vote) {
   votes |= vote;
+  ++fibers[threadIdx.x].block_barriers;
   wait(State::kAtBlockBarrier);
   return vote_result;
 }
 
-void warp_barrier() { wait(State::kAtWarpBarrier); }
+void warp_barrier() {
+  ++fibers[threadIdx.x].warp_barriers;
+  wait(State::kAtWarpBarrier);
+}
 
 double exchange(double value, int lane_mask) {
   const int turn = fibers[threadIdx.x].shuffles++ % 2;
   fibers[threadIdx.x].offered[turn] = value;
-  warp_barrier();
+  wait(State::kAtWarpBarrier);  // it orders no memory
   return fibers[threadIdx.x ^ lane_mask].offered[turn];
 }
 
@@ -158,6 +168,7 @@ cudaError_t launch(const cudaLaunchConfig_t& config, const void* kernel,
     return cudaErrorInvalidValue;
   }
   launched.insert(kernel);
+  races::start_launch();
   body = &thread;
   blockDim = config.blockDim;
   std::vector<unsigned char> memory(bytes);  // of the exact size, so that ASan sees any overrun
@@ -165,11 +176,12 @@ cudaError_t launch(const cudaLaunchConfig_t& config, const void* kernel,
   for (int block : shuffled(config.gridDim.x)) {
     blockIdx.x = block;
     std::fill(memory.begin(), memory.end(), 0xff);
+    races::start_block(shared_memory, bytes);
     if (run_block(threads)) continue;
     for (Fiber& fiber : fibers) fiber.started = false, fiber.stack = nullptr;  // abandons the stuck threads
     return cudaErrorLaunchFailure;
   }
-  return cudaSuccess;
+  return races::found() ? cudaErrorRace : cudaSuccess;
 }
 
 }  // namespace emulator
@@ -178,6 +190,11 @@ cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int dev
   // One multiprocessor makes blocks loop over several tiles, even in a small test.
   *value = attribute == cudaDevAttrMultiProcessorCount ? 1 : emulator::kSharedLimits[device];
   return cudaSuccess;
+}
+
+const char* cudaGetErrorString(cudaError_t error) {
+  if (error == cudaErrorRace) return emulator::races::found();
+  return error == cudaErrorLaunchFailure ? "threads wait at different barriers" : "invalid argument";
 }
 
 cudaError_t cudaSetDevice(int device) { return emulator::device = device, cudaSuccess; }
