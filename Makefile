@@ -6,18 +6,23 @@ NATIVE := $(shell find csrc bench tests -name '*.h' -o -name '*.cpp' -o -name '*
 # The demo runs on the CPU, so it compiles the CUDA kernels only where there is a GPU.
 DEMO_CUDA := $(if $(shell command -v nvidia-smi),,0)
 
-.PHONY: demo test lint format build gpu-check
+.PHONY: demo test lint format build docs gpu-check
 
 demo: .venv/demo
 	LRI_CUDA_BUILD=$${LRI_CUDA_BUILD-$(DEMO_CUDA)} $(BIN)/python -m tools.native_build
 	$(BIN)/python -m bench demo
 
 # Test processes share the cores, so their threads must not spin while they wait.
-test: lint build
+# Without a GPU, they need only the machine code that they interpret.
+test: export TORCH_CUDA_ARCH_LIST ?= $(if $(shell command -v nvidia-smi),,9.0)
+test: lint build docs
 	OMP_WAIT_POLICY=passive $(BIN)/pytest -n 2 --dist loadgroup
 
 build: .venv/dev
 	$(BIN)/python -m tools.native_build
+
+docs: build
+	$(BIN)/mkdocs build
 
 # In the active Python, which must have a PyTorch that sees the GPU.
 gpu-check:

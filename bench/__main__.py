@@ -16,6 +16,7 @@ COMMANDS = {
     "scaling": "threads, the cost of a call, fused pooling, masks, rotation sets and a whole scan",
     "sweep": "look for shapes at which the layers are slower than the reference",
     "invariance": "error against the angle of rotation, beside Conv3d, e3nn and escnn",
+    "concepts": "draw a turned pattern, and Conv3d's and S-LRI's responses to it",
     "paper": "train the paper's networks on its synthetic textures, and print its tables",
     "machine-code": "run the compiled CUDA kernels on the host, and count instructions, launches and bytes",
     "cuda-report": "registers and spills of the compiled CUDA kernels",

@@ -1,15 +1,18 @@
 """Seeded random layers, and their comparison with the reference. Every backend runs the same cases."""
 
 import copy
+import math
 import random
 import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
+from unittest import mock
 
 import torch
 
 import python_ref as ref
 from lri_cuda import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d
+from lri_cuda._backends import calls, extension, paths
 
 CONVOLUTIONS = [SLRIConv3d, SSEConv3d, GLRIConv3d]
 POOLS = [SRIPool3d, GRIPool3d]
@@ -27,6 +30,7 @@ class Case:
     mask: str = ""  # "", "bool" or "weights"
     frozen: tuple = field(default=())
     seed: int = 0
+    path: str = ""  # that it must take
 
     def build(self):
         torch.manual_seed(self.seed)
@@ -133,12 +137,12 @@ def call(layer, x, pooling="", mask=None):
     return layer(x) if mask is None else layer(x, mask)
 
 
-def _tied(scores):
+def _tied(scores, gap=1e-5):
     """Where another orientation is within rounding of the best, so that either gradient is right."""
     if scores.shape[2] == 1:
         return torch.zeros_like(scores[:, :, 0], dtype=torch.bool)
     best = scores.topk(2, dim=2).values
-    return best[:, :, 0] - best[:, :, 1] <= 1e-5 * scores.abs().max()
+    return best[:, :, 0] - best[:, :, 1] <= gap * scores.abs().max()
 
 
 def assert_near(actual, expected, tolerance, name="result", floor=0.0):
@@ -148,8 +152,28 @@ def assert_near(actual, expected, tolerance, name="result", floor=0.0):
         assert error <= tolerance * max(expected.abs().max().item(), floor), f"{name} is off by {error:.3g}"
 
 
+def last_path():
+    """That the latest call took."""
+    return next(reversed(calls._calls._entries.values()))[0].path.name
+
+
+def _rounds_its_maps(case, layer, x, device):
+    """On CUDA the mixed path's products are in the half type itself."""
+    if x.itemsize > 2 or extension.target(torch.device(device, 0)).device == extension.HOST:
+        return False
+    with torch.no_grad():
+        call(copy.deepcopy(layer).to(device), x.to(device), case.pooling)
+    return last_path() == "mixed"
+
+
 def compare(case, dtype=torch.float64, device="cpu"):
     """The output and every gradient, against the reference in float64."""
+    with mock.patch.object(paths, "_forced", case.path or paths._forced):
+        _compare(case, dtype, device)
+    assert not case.path or last_path() == case.path
+
+
+def _compare(case, dtype, device):
     layer = case.build().to(dtype)
     exact = copy.deepcopy(layer).double()
     x = torch.randn(case.shape).to(dtype)
@@ -161,19 +185,30 @@ def compare(case, dtype=torch.float64, device="cpu"):
         weights[:, :, : weights.shape[2] // 2] = 0
         mask = weights > 0 if case.mask == "bool" else weights
 
+    tolerance, gap, tied = TOLERANCE[dtype], 1e-5, torch.tensor(False)
+    if _rounds_its_maps(case, layer, x, device):
+        # The weights, the maps and their two gradients are rounded too: five roundings in place of one.
+        tolerance, gap = math.sqrt(5) * tolerance, tolerance
+        values = reference(exact, x64, maps=maps).detach()
+        if case.layer is not SSEConv3d and layer.absolute:  # a response near 0 may change its sign
+            tied = maps.detach().abs().amax(2) <= gap * maps.abs().max()
+        if case.pooling == "relu":
+            tied = tied | (values.abs() <= gap * values.abs().max())
+        if case.pooling and mask is None:
+            mask = torch.ones_like(values[:, :1], dtype=torch.bool)
+
     # Degree 0 and a single tap have the same response, and the same gradient, in every orientation.
     degenerate = getattr(layer, "max_degree", 1) == 0 or layer.kernel_size == (1, 1, 1)
-    tied = torch.tensor(False)
     if case.layer is not SSEConv3d and not degenerate:
         scores = maps.detach().abs() if layer.absolute else maps.detach()
         if case.layer in POOLS:
             means = ref.pooled(scores.flatten(1, 2), None if mask is None else mask.double())
             tied = _tied(means.unflatten(1, scores.shape[1:3]))
         else:
-            tied = _tied(scores)
-            if case.pooling:
-                mask = mask if mask is None else mask * ~tied.any(1, keepdim=True)
-                tied = tied.flatten(2).any(2) if mask is None else torch.tensor(False)
+            tied = tied | _tied(scores, gap)
+    if case.pooling and tied.dim():
+        mask = mask if mask is None else mask * ~tied.any(1, keepdim=True)
+        tied = tied.flatten(2).any(2) if mask is None else torch.tensor(False)
     expected = reference(exact, x64, case.pooling, None if mask is None else mask.double(), maps)
     upstream = (torch.randn(expected.shape) * ~tied).to(dtype)
     expected.backward(upstream.double())
@@ -185,12 +220,12 @@ def compare(case, dtype=torch.float64, device="cpu"):
         tensor.requires_grad_(name not in case.frozen)
     actual = call(layer, x, case.pooling, mask)
     assert actual.dtype == dtype
-    assert_near(actual, expected, TOLERANCE[dtype], floor=0.1)
+    assert_near(actual, expected, tolerance, floor=0.1)
     with torch.no_grad():
-        assert_near(call(layer, x, case.pooling, mask), expected, TOLERANCE[dtype], floor=0.1)
+        assert_near(call(layer, x, case.pooling, mask), expected, tolerance, floor=0.1)
     actual.backward(upstream.to(device))
     for name, (tensor, twin) in tensors.items():
         if name in case.frozen:
             assert tensor.grad is None
         else:
-            assert_near(tensor.grad, twin.grad, TOLERANCE[dtype], f"the gradient of {name}", floor=0.1)
+            assert_near(tensor.grad, twin.grad, tolerance, f"the gradient of {name}", floor=0.1)

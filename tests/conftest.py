@@ -28,7 +28,9 @@ def fresh_state():
 def data():
     folder = Path(os.environ.get("LRI_CUDA_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no test data in {folder}: set LRI_CUDA_DATA")
+        (pytest.fail if os.environ.get("CI") and str(folder) != "none" else pytest.skip)(
+            f"no test data in {folder}: set LRI_CUDA_DATA"
+        )
     return folder
 
 

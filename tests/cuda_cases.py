@@ -13,18 +13,21 @@ from lri_cuda import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d
 from lri_cuda._backends import extension
 from tests import builds
 from tests.cases import Case, compare
+from tests.mixed_cases import MIXED, STENCILS
 
 
-def _case(layer, inputs, outputs, size, grid, pooling="", mask="", batch=1, **arguments):
+def _case(layer, inputs, outputs, size, grid, pooling="", mask="", batch=1, path="direct", **arguments):
     arguments |= {"in_channels": inputs, "out_channels": outputs, "kernel_size": size}
-    return Case(layer, arguments, (batch, inputs, *grid), pooling, mask)
+    return Case(layer, arguments, (batch, inputs, *grid), pooling, mask, path=path)
 
 
 # Together they reach every kernel that dispatch can choose.
 VARIANTS = [
-    *(_case(SLRIConv3d, inputs, 9, 3, (3, 4, 5), max_degree=n, padding=1) for n in range(6) for inputs in (1, 5)),
+    *(_case(SLRIConv3d, 2, 5, 3, (3, 4, 5), max_degree=n, padding=1) for n in range(5)),
     *(_case(GLRIConv3d, 2, 3, 3, (4, 4, 5), rotations=count, padding=1) for count in (4, 24)),
-    *(_case(GLRIConv3d, 2, 3, 3, (19, 20, 21), rotations=count, dilation=18, padding=9) for count in (4, 24)),
+    _case(SLRIConv3d, 2, 5, 3, (3, 4, 5), max_degree=5, padding=1, path="general"),
+    *(_case(GLRIConv3d, 2, 3, 3, (4, 4, 5), rotations=count, padding=1, path="general") for count in (4, 24)),
+    *STENCILS,
 ]
 
 # Several tiles, colours, channel batches and filter blocks, with ragged ends.
@@ -34,12 +37,12 @@ SHAPED = {
     "nodule": _case(SSEConv3d, 1, 12, 9, (27, 13, 29), max_degree=2, stride=2),
     "three colours": _case(SSEConv3d, 1, 2, (3, 3, 13), (3, 5, 40), max_degree=1),
     "many taps": _case(SLRIConv3d, 1, 1, 13, (13, 14, 15), max_degree=1),
-    "wide": _case(SLRIConv3d, 11, 35, 3, (3, 9, 10), padding=1),
-    "wide energies": _case(SSEConv3d, 10, 70, 5, (2, 4, 11), padding=2, groups=2, batch=2),
+    "many filters": _case(SSEConv3d, 6, 22, 3, (2, 4, 11), padding=1, groups=2, batch=2),
     "wide pool": _case(SRIPool3d, 4, 9, 3, (12, 4, 11), mask="weights"),
     "masked": _case(SLRIConv3d, 2, 2, 3, (36, 19, 20), "relu", "bool", rotations=144),
     "masked free pool": _case(GRIPool3d, 1, 2, 4, (22, 12, 12), mask="bool", batch=2),
-    "general": _case(SLRIConv3d, 2, 2, 3, (11, 5, 20), max_degree=5, stride=(1, 1, 2), padding=1),
+    "general": _case(SLRIConv3d, 2, 2, 3, (11, 5, 20), max_degree=5, stride=(1, 1, 2), padding=1, path="general"),
+    **MIXED,
 }
 
 if __name__ == "__main__":

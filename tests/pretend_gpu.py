@@ -146,8 +146,13 @@ def install():
     for name, answer in answers.items():
         setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
     torch.cuda.Event = Event
+    autocast, autocast_enabled, autocast_dtype = torch.autocast, torch.is_autocast_enabled, torch.get_autocast_dtype
+    torch.autocast = lambda device, *arguments, **options: autocast("cpu", *arguments, **options)
+    torch.is_autocast_enabled = lambda device="cuda": autocast_enabled("cpu")
+    torch.get_autocast_dtype = lambda device: autocast_dtype("cpu")
     limit._SIDE = 64
-    diagnostics._cases = lambda few=tuple(diagnostics._cases())[2::4]: few
+    few = list(diagnostics._cases())[2::8]
+    diagnostics._cases = lambda: few
     for name, case in cases.CASES.items():
         groups = min(case.groups, 2)
         shape = (1, min(case.shape[1], 2), *[case.size + 1] * 3)

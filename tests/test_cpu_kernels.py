@@ -15,7 +15,8 @@ def test_random_case(seed, path):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("seed", range(200, 230))
-def test_every_simd_variant(seed, dtype, simd):
+@pytest.mark.parametrize("path", ["", "mixed"], indirect=True)
+def test_every_simd_variant(seed, dtype, simd, path):
     compare(random_case(seed), dtype)
 
 

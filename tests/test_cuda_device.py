@@ -7,7 +7,7 @@ import torch
 
 from lri_cuda import SLRIConv3d, SSEConv3d
 from lri_cuda._backends import calls, extension
-from tests.cases import CONVOLUTIONS, LAYERS, TOLERANCE, assert_near, compare, random_case, random_rotations
+from tests.cases import CONVOLUTIONS, LAYERS, TOLERANCE, assert_near, compare, last_path, random_case, random_rotations
 from tests.cuda_cases import SHAPED, VARIANTS
 
 pytestmark = [
@@ -22,7 +22,7 @@ def step(layer, x):
 
 
 @pytest.fixture(params=LAYERS)
-def call(request):
+def call(request, path):
     return request.param(8, 16, 3, padding=1, device="cuda"), torch.randn(
         2, 8, 20, 21, 22, device="cuda", requires_grad=True
     )
@@ -39,6 +39,7 @@ def test_the_kernels_are_built_for_this_gpu():
 
 
 @pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("path", ["direct", "mixed"], indirect=True)
 def test_random_case(seed, path):
     compare(random_case(seed), device="cuda")
 
@@ -47,6 +48,30 @@ def test_random_case(seed, path):
 @pytest.mark.parametrize("case", [*VARIANTS, *SHAPED.values()])
 def test_every_variant_and_type(case, dtype):
     compare(case, dtype, "cuda")
+
+
+@pytest.mark.parametrize("kind", CONVOLUTIONS)
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last_3d], ids=str)
+def test_a_large_wide_layer_has_bounded_scratch_memory(kind, layout):
+    layer = kind(32, 32, 3, padding=1, device="cuda")
+    x = torch.randn(1, 32, 150, 161, 140, device="cuda").to(memory_format=layout).requires_grad_()
+    step(layer, x[..., :8, :8, :8])  # cuBLAS takes its own memory
+    torch.cuda.reset_peak_memory_stats()
+    before = torch.cuda.memory_allocated()
+    output, grad_x, *_ = step(layer, x)
+    assert torch.cuda.max_memory_allocated() - before - 1.25 * output.nbytes - grad_x.nbytes < 256 << 20
+    corner = x[..., -40:, -90:, -9:].detach().double()
+    assert_near(output[..., -39:, -89:, -8:], layer.double()(corner)[..., 1:, 1:, 1:], 1e-5)
+
+
+@pytest.mark.parametrize("kind", CONVOLUTIONS)
+@pytest.mark.parametrize(("precision", "error"), [("highest", 2e-6), ("high", 2e-6), ("bfloat16", 2**-7)])
+def test_right_angles_are_exact_at_any_precision(kind, precision, error, monkeypatch):
+    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", precision == "high")
+    layer, x = kind(64, 64, 3, padding=1, device="cuda"), torch.randn(2, 64, 16, 16, 16, device="cuda")
+    with torch.autocast("cuda", torch.bfloat16, enabled=precision == "bfloat16"):
+        assert_near(layer(x.rot90(1, (2, 4))), layer(x).rot90(1, (2, 4)), error)
+    assert last_path() == "mixed"
 
 
 def test_runs_repeat_bit_for_bit(call):

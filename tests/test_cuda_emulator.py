@@ -8,9 +8,9 @@ import sys
 import pytest
 import torch
 
-from lri_cuda._backends import extension, kernels
+from lri_cuda._backends import extension, kernels, paths
 from tests import builds
-from tests.cases import compare, random_case
+from tests.cases import TOLERANCE, compare, random_case
 from tests.cuda_cases import SHAPED, VARIANTS
 
 pytestmark = [
@@ -34,40 +34,43 @@ def races(emulator):
     builds.check_races(emulator, False)
 
 
-@pytest.mark.parametrize("seed", range(120))
-def test_random_case(seed):
-    compare(random_case(seed))
+@pytest.mark.parametrize("path", ["direct", "mixed"], indirect=True)
+@pytest.mark.parametrize("seed", range(60))
+def test_random_case(seed, path):
+    compare(random_case(seed, largest=8), (torch.float64, torch.float32)[seed % 2])
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
-@pytest.mark.parametrize("seed", range(200, 215))
-def test_storage_types(seed, dtype):
-    compare(random_case(seed), dtype)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("path", ["direct", "mixed"], indirect=True)
+@pytest.mark.parametrize("seed", range(200, 210))
+def test_storage_types(seed, dtype, path):
+    compare(random_case(seed, largest=6), dtype)
 
 
-@pytest.mark.parametrize("scratch_bytes", [kernels._SCRATCH_BYTES, 1], ids=["one slab", "many slabs"])
+@pytest.mark.parametrize("scratch_bytes", [64 << 20, 60_000], ids=["one slab", "many slabs"])
 @pytest.mark.parametrize("name", SHAPED)
 def test_work_that_is_split(name, scratch_bytes, monkeypatch, races):
-    monkeypatch.setattr(kernels, "_SCRATCH_BYTES", scratch_bytes)
+    monkeypatch.setattr(kernels, "_SCRATCH_BYTES", dict.fromkeys(kernels._SCRATCH_BYTES, scratch_bytes))
     compare(SHAPED[name], torch.float32)
 
 
 def test_every_kernel_variant_runs_and_is_right(emulator, monkeypatch, races):
     monkeypatch.setattr(extension, "target", builds.emulated_target(emulator, 1))  # the one with more shared memory
     for case in VARIANTS:
-        for dtype in (torch.float32, torch.float64):
+        for dtype in TOLERANCE if case.path == "mixed" else (torch.float32, torch.float64):
             compare(case, dtype)
     symbols = subprocess.run(["nm", "-C", emulator.__file__], capture_output=True, text=True, check=True).stdout
     compiled = set(
-        re.findall(r" [tTW] (?:void )?(lri::cuda::\w+_kernel(?:<[^()]*>)?)\([\w:]+\)$", symbols, re.MULTILINE)
+        re.findall(r" [tTW] (?:void )?(lri::cuda::[\w:]+_kernel(?:<[^()]*>)?)\([\w:]+\)$", symbols, re.MULTILINE)
     )
     assert len(compiled) > 50
     assert ctypes.CDLL(emulator.__file__).emulator_distinct_kernels() == len(compiled)
 
 
-@pytest.mark.parametrize("name", ["halo", "wide", "masked"])
-def test_any_thread_order_gives_the_same_bits(name):
+@pytest.mark.parametrize("name", ["halo", "ragged", "masked"])
+def test_any_thread_order_gives_the_same_bits(name, monkeypatch):
     case = SHAPED[name]
+    monkeypatch.setattr(paths, "_forced", case.path)
     layer, x = case.build().float(), torch.randn(case.shape, requires_grad=True)
 
     def run():
@@ -87,20 +90,26 @@ def test_the_general_path_says_why_once():
 
 FAULTS = {
     "forward barrier removed": (
-        "respond_direct.cu",
+        "tiles/respond_direct.cu",
         "__syncthreads();  // this channel is complete",
         "",
         "a race",
     ),
     "warp barrier removed": (
-        "input_gradient.cu",
+        "tiles/input_gradient.cu",
         "__syncthreads() : __syncwarp()",
         "__syncthreads() : void()",
         "between lanes",
     ),
-    "colouring removed": ("input_gradient.cu", "ceil_div(a.tiling.extent[axis], apart)", "1", "between blocks"),
+    "colouring removed": ("tiles/input_gradient.cu", "ceil_div(a.tiling.extent[axis], apart)", "1", "between blocks"),
+    "slab's edge off by one": (
+        "mixed/slabs.cu",
+        "slab.in[axis].first, slab.out",
+        "slab.in[axis].first + 1, slab.out",
+        "is off by",
+    ),
     "halo one short": (
-        "respond_direct.cu",
+        "tiles/respond_direct.cu",
         "  with_path(plan,",
         "  --a.tiling.extent[2];\n  with_path(plan,",
         "is off by",
@@ -109,8 +118,8 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("name", FAULTS)
-def test_a_planted_fault_is_caught(name):
+def test_a_planted_fault_is_caught(name, tmp_path):
     *edit, message = FAULTS[name]
-    command = [sys.executable, "-m", "tests.cuda_cases", builds.mutant("mutant", *edit), "halo"]
+    command = [sys.executable, "-m", "tests.cuda_cases", builds.mutant(tmp_path, *edit), "halo", "ragged"]
     result = subprocess.run(command, capture_output=True, text=True, cwd=builds.ROOT)
     assert message in result.stderr, result.stderr

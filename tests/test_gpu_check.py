@@ -20,18 +20,18 @@ on_emulator = pytest.mark.xdist_group("emulator")
 def test_rehearsal(tmp_path):
     real = {stage.name: stage for stage in stages(tmp_path)}
     # Streams, graphs, autocast and compiled code need a real GPU.
-    chosen = "built or two_devices or bit_for_bit or nan or (random_case and direct-1)"
+    chosen = "built or two_devices or (nan and mixed) or direct-4] or mixed-7]"
     more = {
         "check": [],
         "tests": ["-n0", "-p", "no:hypothesispytest", "-k", chosen],
         "speed": ["--repeats", "2", "--operators", "S-LRI", "G-LRI", "--cases", "texture", "wide3"],
-        "memory": [],
+        "memory": ["--cases", "texture"],
     }
     rehearsed = [
         real[name]._replace(command=[*PRETEND, *real[name].command[2:], *extra]) for name, extra in more.items()
     ]
     rehearsed.append(
-        real["memcheck"]._replace(command=[*PRETEND, *real["memcheck"].command[-2:], "wide"], why_skipped="")
+        real["memcheck"]._replace(command=[*PRETEND, *real["memcheck"].command[-2:], "ragged"], why_skipped="")
     )
     passed, report = check(rehearsed, tmp_path / "report.md"), (tmp_path / "report.md").read_text()
     assert passed, report

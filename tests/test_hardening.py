@@ -25,7 +25,20 @@ def test_fuzzed_calls_under_the_sanitizers():
 @sanitized
 def test_the_emulated_cuda_kernels_under_the_sanitizers():
     result = builds.run_sanitized(
-        "-m", "tests.cuda_cases", "-", "halo", "wide", "wide pool", "masked free pool", "general", "nodule"
+        "-m",
+        "tests.cuda_cases",
+        "-",
+        "halo",
+        "ragged",
+        "wide pool",
+        "masked free pool",
+        "general",
+        "nodule",
+        "energies",
+        "strided",
+        "even",
+        "free",
+        "mostly padding",
     )
     assert "all agree" in result.stdout, result.stderr[-4000:]
 

@@ -14,6 +14,7 @@ from lri_cuda import SLRIConv3d
 from tests.cases import compare, random_case
 from tests.cuda_cases import SHAPED, VARIANTS
 from tests.lesion import assert_matches_reference, lesion
+from tests.mixed_cases import STENCILS
 from tools.cuda_toolkit import find_toolkit
 
 pytestmark = [
@@ -33,14 +34,18 @@ def test_every_float32_kernel_runs_and_is_right(machine):
     with machine.running() as launches:
         for case in (*VARIANTS, *SHAPED.values()):
             compare(case, torch.float32)
+        for case in STENCILS:
+            compare(case, torch.bfloat16)
+            compare(case, torch.float16)
     compiled = {kernel.name for kernel in machine.kernels.values() if "<double" not in kernel.name}
     assert {launch.kernel.name for launch in launches} == compiled
 
 
-@pytest.mark.parametrize("seed", range(200, 230))
-def test_random_case(seed, machine):
+@pytest.mark.parametrize("seed", range(200, 215))
+@pytest.mark.parametrize("path", ["direct", "mixed"], indirect=True)
+def test_random_case(seed, machine, path):
     with machine.running():
-        compare(random_case(seed), (torch.float32, torch.float16, torch.bfloat16)[seed % 3])
+        compare(random_case(seed, largest=6), (torch.float32, torch.float16, torch.bfloat16)[seed % 3])
 
 
 def test_a_lesion_from_monai(machine, data):

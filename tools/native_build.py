@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import fcntl
+import hashlib
 import importlib.util
 import os
 import platform
@@ -24,6 +26,7 @@ from tools.cuda_toolkit import Toolkit, architectures, find_toolkit, gencode_fla
 
 ROOT = Path(__file__).resolve().parents[1]
 CSRC = ROOT / "csrc"
+FOLDER = ROOT / "build" / "native"  # of all builds in a checkout
 NVCC_FLAGS = ["-std=c++17", "-O3", "--expt-relaxed-constexpr", f"-I{CSRC}"]
 
 # Slowest first: where objects share an inline function, the linker keeps the first, which all can run.
@@ -78,22 +81,33 @@ class Build:
         self.folder = self.folder.resolve()
         self.flags = [*self.flags, *_openmp()]
 
+    def _add(self, source: Path, command: list[str], tag: str) -> None:
+        """The name tells the command, so builds in one folder share exactly the objects that they have in common."""
+        digest = hashlib.sha256(shlex.join([str(source), *command]).encode()).hexdigest()[:8]
+        self._objects[f"{source.parent.name}.{source.stem}.{digest}.{tag}.o"] = source, command
+
+    @property
+    def objects(self) -> list[Path]:
+        return [self.folder / name for name in self._objects]
+
     def add_cpp(self, source: Path, extra: Sequence[str] = (), tag: str = "cpp") -> None:
         fixed = ["-std=c++17", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wall", "-Wno-psabi"]
+        # GCC 12 may index a loop from address 0, take that for a null access, and drop all calls of the function.
+        fixed.append("-fno-delete-null-pointer-checks")
         command = [*compiler(), *fixed, *self.flags, *extra, f"-I{CSRC}", "-x", "c++"]
-        self._objects[f"{source.parent.name}.{source.stem}.{tag}.o"] = (source, command)
+        self._add(source, command, tag)
 
     def add_cpu(self, variants: dict[str, list[str]] | None = None) -> None:
         if variants is None:
             variants = PORTABLE | (X86 if platform.machine().lower() in ("x86_64", "amd64") else {})
         present = {"portable": "-DLRI_PORTABLE_VARIANT", "avx2": "-DLRI_X86_VARIANTS", "lanes16": "-DLRI_TEST_VARIANT"}
         sources = sorted((CSRC / "cpu").rglob("*.cpp"))
-        passes = [source for source in sources if source.stem in ("forward", "backward")]
+        vectorised = [source for source in sources if source.stem in ("forward", "backward", "stencil")]
         for source in sources:
-            if source not in passes:
+            if source not in vectorised:
                 self.add_cpp(source, [flag for key, flag in present.items() if key in variants])
         for variant, flags in variants.items():
-            for source in passes:
+            for source in vectorised:
                 self.add_cpp(source, [f"-DLRI_VARIANT={variant}", *flags], variant)
 
     def add_cuda_objects(self, toolkit: Toolkit, targets: list[str]) -> None:
@@ -101,7 +115,7 @@ class Build:
         flags = [*NVCC_FLAGS, *host, *gencode_flags(targets), "-Xcompiler=-fPIC,-fvisibility=hidden"]
         flags.append("-Xfatbin=-compress-all")
         for source in cuda_sources():
-            self._objects[f"{source.parent.name}.{source.stem}.cu.o"] = source, [str(toolkit.nvcc), *flags]
+            self._add(source, [str(toolkit.nvcc), *flags], "cu")
 
     def add_cuda(self, toolkit: Toolkit) -> None:
         targets = architectures(toolkit.known_architectures())
@@ -120,6 +134,12 @@ class Build:
         target = self.module + sysconfig.get_config_var("EXT_SUFFIX")
         undefined = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
         self.folder.mkdir(parents=True, exist_ok=True)
+        with open(self.folder / "lock", "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            self._ninja(target, undefined)
+        return self.folder / target
+
+    def _ninja(self, target: str, undefined: list[str]) -> None:
         with open(self.folder / "build.ninja", "w", encoding="utf-8") as file:
             writer: Any = ninja_syntax.Writer(file, width=10**6)  # type: ignore[arg-type]
             writer.rule("compile", "$command_line -MD -MF $out.d -c $in -o $out", "$out", "$out.d", deps="gcc")
@@ -133,7 +153,6 @@ class Build:
             writer.build(target, "link", list(self._objects), variables=dict(link))
         program = shutil.which("ninja", path=ninja.BIN_DIR or None) or "ninja"
         subprocess.run([program, "-C", self.folder, f"-j{_jobs()}"], check=True)
-        return self.folder / target
 
 
 def _quoted(command: Sequence[str]) -> str:
@@ -160,6 +179,6 @@ def build_product(folder: Path) -> Path:
 
 
 if __name__ == "__main__":  # in place, without setuptools
-    built = build_product(ROOT / "build" / "product")
+    built = build_product(FOLDER)
     (ROOT / built.name).unlink(missing_ok=True)  # a running process may have it mapped
     shutil.copy2(built, ROOT)

@@ -125,7 +125,10 @@ void permute_bytes(Warp& w, const Instruction& i) {
 }
 
 void to_float(Warp& w, const Instruction& i) {
-  const auto narrow = numbers(i, w.integers(i[1]));
+  if (i[1].text.find('.') != std::string::npos) throw std::runtime_error("unknown operand " + i[1].text);
+  auto narrow = numbers(i, w.integers(i[1]));
+  for (int64_t& v : narrow)
+    v = HAS("S16") ? int16_t(v) : HAS("U16") ? uint16_t(v) : HAS("U8") ? uint8_t(v) : v;
   const auto wide = HAS("U64") ? w.longs(i[1]) : Lanes<uint64_t>{};
   w.put(i[0], [&](int l) {
     const long double exact = HAS("U64") ? static_cast<long double>(wide[l]) : narrow[l];
@@ -206,7 +209,7 @@ w.put(i[0], [&](int l) {
 }
 , {"IMAD", "X HI WIDE U32", multiply_add}, {"IADD3", "X", add_three}, {"LEA", "HI X SX32", shift_and_add},
     {"SHF", "L R W HI U32 S32 U64 S64", funnel_shift}, {"PRMT", "", permute_bytes},
-    {"I2F", "U32 U64 RP", to_float}, {"I2FP", "F32 U32 S32", to_float},
+    {"I2F", "U8 S16 U16 U32 U64 RP", to_float}, {"I2FP", "F32 U32 S32", to_float},
     {"F2I", "FTZ TRUNC U32 U64", to_integer}, {"HFMA2", "", half_constant}, {"HADD2", "F32", widen_half},
     {"S2R", "", special_register}, {"S2UR", "", special_register},
     {"SEL", "", ACTION{select(w, i, w.bits(i[1]), w.bits(i[2]));

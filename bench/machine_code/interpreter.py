@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import fcntl
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -15,10 +14,9 @@ from unittest import mock
 from bench.resources import Resources, listings, resources
 from lri_cuda._backends import extension
 from tools.cuda_toolkit import Toolkit, ToolkitError, find_toolkit
-from tools.native_build import ROOT, Build, load
+from tools.native_build import FOLDER, Build, load
 
 PROCESSORS = 132
-_FOLDER = ROOT / "build" / "machine-code"
 
 
 class Launch(NamedTuple):
@@ -39,28 +37,26 @@ class Launch(NamedTuple):
         return each * min(by_registers, by_shared, 32, 64 // each, self.blocks / PROCESSORS)
 
 
-def _build(toolkit: Toolkit) -> Path:
-    build = Build("_lri_machine_code", _FOLDER, ["-O2"])
+def _build(toolkit: Toolkit) -> Build:
+    build = Build("_lri_machine_code", FOLDER)
     build.add_cpu({})
     build.add_cuda_objects(toolkit, ["sm_90"])
     build.declare_cuda("interpreted sm_90", "-DLRI_EMULATED")
     for source in sorted(Path(__file__).parent.glob("*.cpp")):
         build.add_cpp(source, ["-O3", "-march=native", *(f"-isystem{path}" for path in toolkit.includes)])
-    return build.run()
+    return build
 
 
 class Interpreter:
     def __init__(self, toolkit: Toolkit) -> None:
-        _FOLDER.mkdir(parents=True, exist_ok=True)
-        with open(_FOLDER / "lock", "w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            path = _build(toolkit)
+        build = _build(toolkit)
+        path = build.run()
         self.module, self._runtime = load(path), ctypes.CDLL(str(path))
         self._runtime.sass_take_launches.restype = ctypes.c_char_p
         self.kernels = resources(toolkit, path)
         with ThreadPoolExecutor() as pool:
-            found = pool.map(lambda file: listings(toolkit, file), _FOLDER.glob("*.cu.o"))
-        self.listings = {symbol: text for part in found for symbol, text in part.items() if symbol in self.kernels}
+            found = pool.map(lambda file: listings(toolkit, file), [o for o in build.objects if o.match("*.cu.o")])
+        self.listings = {symbol: text for part in found for symbol, text in part.items()}
         for symbol, text in self.listings.items():
             self.define(symbol, text)
 

@@ -26,8 +26,8 @@ PYBIND11_MODULE(LRI_MODULE, m) {
 #endif
   const auto local = py::module_local();
   py::class_<Kernel>(m, "Kernel", local)
-      .def(py::init<const py::dict&, py::object, py::object, py::object, int, const std::string&, int,
-                    int64_t>())
+      .def(py::init<const py::dict&, py::object, py::object, py::object, py::object, py::object, int,
+                    const std::string&, int, int64_t>())
       .def("forward", &Kernel::forward)
       .def("backward", &Kernel::backward)
       .def_property_readonly("plan_bytes", &Kernel::plan_bytes)

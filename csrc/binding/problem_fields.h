@@ -29,11 +29,12 @@ inline Problem read_problem(const py::dict& fields) {
   const auto flag = [&](const char* name) { return fields[name].cast<bool>(); };
   Problem p{};
   p.family = named<Family>(fields, "family", {"harmonic", "free"});
-  p.path = named<Path>(fields, "path", {"direct", "moments", "general"});
+  p.path = named<Path>(fields, "path", {"direct", "moments", "general", "mixed"});
   p.dtype = named<Dtype>(fields, "dtype", {"float32", "float64", "float16", "bfloat16"});
   p.pooling = Poolings::index_of(fields["pooling"].cast<std::string>());
   p.absolute = flag("absolute"), p.relu = flag("relu"), p.klein = flag("klein");
-  p.summed = flag("summed"), p.masked = flag("masked");
+  p.summed = flag("summed"), p.masked = flag("masked"), p.ball = flag("ball");
+  p.profiles = number("profiles");
   p.batch = fields["batch"].cast<int64_t>();
   p.groups = number("groups"), p.channels = number("channels");
   p.filters = number("filters"), p.outputs = number("outputs");
@@ -55,6 +56,9 @@ inline Problem read_problem(const py::dict& fields) {
   require(p.degree >= 0 && p.degree <= kMaxDegree, "the degree is out of range");
   const bool free = p.family == Family::kFree;
   require(!free || p.cosets == 1 || p.cosets == 6, "free filters have 1 or 6 cosets");
+  require(free ? p.kernel[0] == p.kernel[1] && p.kernel[0] == p.kernel[2]
+               : p.profiles == 1 || p.profiles == p.degree + 1,
+          "the weights' shape is wrong");
   Poolings::with(p.pooling, [&](auto pooling) {
     using Pooling = decltype(pooling);
     require(!free || Pooling::template kTakes<Cosets<6>>, "this pooling takes no free filters");

@@ -29,13 +29,14 @@ class Torch {
   }
   bool has_dtype(py::handle tensor, py::handle type) const { return tensor.attr(dtype_).ptr() == type.ptr(); }
 
-  // The data of a contiguous tensor of exactly this type, size and device.
-  void* data(py::handle tensor, const char* name, py::handle type, int64_t size, int device) const {
+  // The data of a tensor of exactly this type, size and device.
+  void* data(py::handle tensor, const char* name, py::handle type, int64_t size, int device,
+             bool any_strides = false) const {
     const auto refuse = [&](const std::string& why) { throw py::value_error(std::string(name) + " " + why); };
     if (!py::isinstance(tensor, tensor_)) refuse("must be a tensor");
     if (!has_dtype(tensor, type)) refuse("must have dtype " + std::string(py::str(type)));
     if (numel(tensor) != size) refuse("must have " + std::to_string(size) + " elements");
-    if (!tensor.attr(is_contiguous_)().cast<bool>()) refuse("must be contiguous");
+    if (!any_strides && !tensor.attr(is_contiguous_)().cast<bool>()) refuse("must be contiguous");
     const bool there = device == kHost ? tensor.attr(is_cpu_).cast<bool>()
                                        : tensor.attr(is_cuda_).cast<bool>() &&
                                              tensor.attr(get_device_)().cast<int>() == device;

@@ -33,6 +33,7 @@ LRI_INLINE void butterfly(V* v) {
     constexpr int kHalf = 1 << (kAxes - 1);
     butterfly<kAxes - 1>(v);
     butterfly<kAxes - 1>(v + kHalf);
+    LRI_UNROLL
     for (int i = 0; i < kHalf; ++i) {
       const V high = v[i], low = v[i + kHalf];
       v[i] = high + low;

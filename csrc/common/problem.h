@@ -16,9 +16,11 @@
 #endif
 #ifdef __CUDACC__
 #define LRI_UNROLL _Pragma("unroll")
-#define LRI_UNROLL_ON_CPU _Pragma("unroll 1")
+#define LRI_ROLLED _Pragma("unroll 1")
+#define LRI_UNROLL_ON_CPU LRI_ROLLED
 #else
 #define LRI_UNROLL _Pragma("GCC unroll 32")
+#define LRI_ROLLED _Pragma("GCC unroll 1")
 #define LRI_UNROLL_ON_CPU LRI_UNROLL
 #endif
 
@@ -37,6 +39,7 @@ enum class Path {
   kDirect,   // convolve with each filter's folded kernel
   kMoments,  // take each input channel's shell moments, and mix those
   kGeneral,  // on CUDA: as kDirect, without tiles, at any degree
+  kMixed,    // mix the channels into a few maps for each filter, and filter those
 };
 // What a pooling's backward pass needs of the forward pass.
 enum class Keeps {
@@ -75,16 +78,17 @@ struct Problem {
   bool absolute;  // maximum of |response| rather than of the response
   bool relu;      // before a mean
   bool klein;     // each coset stands for four orientations, which differ by half turns
-  bool masked;
+  bool masked, ball;
   int64_t batch;
   int groups;
   int channels, filters, outputs;  // of one group
-  int degree, knots;               // of harmonic filters
+  int degree, knots, profiles;     // of harmonic filters
   int cosets;                      // of the rotation set
   int taps;                        // of one octant, without those that are zero in every filter
   int in[3], out[3], kernel[3], stride[3], padding[3], dilation[3];
 
   LRI_INLINE bool steered() const { return family == Family::kHarmonic && keeps != Keeps::kNothing; }
+  LRI_INLINE bool mixed() const { return path == Path::kMixed; }
   LRI_INLINE bool moments() const { return path == Path::kMoments; }
   LRI_INLINE int responses() const {
     return family == Family::kFree ? 4 * cosets : (degree + 1) * (degree + 1);
@@ -99,6 +103,21 @@ struct Problem {
   LRI_INLINE int64_t weights() const { return filter_weights() * filters * groups; }
   LRI_INLINE int64_t filter_steering() const { return int64_t(cosets) * padded(responses()); }
   LRI_INLINE int64_t steering() const { return filter_steering() * filters * groups; }
+  // The mixed path has a map for each tap, or for each knot and degree. On a centre tap, only degree 0 has
+  // one.
+  LRI_INLINE int missing_maps() const { return kernel[0] % 2 && kernel[1] % 2 && kernel[2] % 2 ? degree : 0; }
+  LRI_INLINE int maps() const {
+    return family == Family::kFree ? parameters() : knots * (degree + 1) - missing_maps();
+  }
+  // Of one filter and input channel, and the one among them that mixes a map.
+  LRI_INLINE int parameters() const {
+    return family == Family::kFree ? kernel[0] * kernel[1] * kernel[2] : profiles * knots;
+  }
+  LRI_INLINE int parameter_of(int map) const {
+    if (family == Family::kFree || map == 0) return map;
+    map += missing_maps();
+    return (profiles > 1 ? map % (degree + 1) * knots : 0) + map / (degree + 1);
+  }
   LRI_INLINE int64_t in_volume() const { return int64_t(in[0]) * in[1] * in[2]; }
   LRI_INLINE int64_t out_volume() const { return int64_t(out[0]) * out[1] * out[2]; }
   LRI_INLINE int64_t out_channels() const { return int64_t(groups) * outputs; }
@@ -115,26 +134,30 @@ struct Request {
   LRI_INLINE bool responses(const Problem& p) const { return grad_steering || p.keeps != Keeps::kWinner; }
 };
 
-// Every buffer is contiguous. The problem and the request say which exist.
+// The problem and the request say which buffers exist. All are contiguous, but for the mixed path's input.
+// That path takes a layer's own parameters as `weights` and `steering`, and its gradients are of their
+// shapes.
 struct Buffers {
   Request want;
   bool biased, boolean_mask;
-  const int32_t* taps;      // [taps, 3]: kernel index of the mirror image in the positive octant
-  const int32_t* shells;    // [knots, 2]: the range of taps that each knot touches
-  const void* basis;        // [knots, taps, padded(responses)]
-  const void* weights;      // [groups * filters, channels, steps, entries]
-  const void* steering;     // [groups * filters, cosets, padded(responses)]
-  const void* bias;         // [out_channels]
-  const void* input;        // [batch, groups * channels, in]
+  const int32_t* taps;    // [taps, 3]: kernel index of the mirror image in the positive octant
+  const int32_t* shells;  // [knots, 2]: the range of taps that each knot touches
+  const void* basis;      // [knots, taps, padded(responses)]
+  const void* weights;    // [groups * filters, channels, steps, entries]
+  const void* steering;   // [groups * filters, cosets, padded(responses)]
+  const void* bias;       // [out_channels]
+  const void* input;      // [batch, groups * channels, in]
+  int64_t input_strides[5];
+  const void* turns;        // [cosets, padded(turn_entries(degree))]: see steering.h
   const void* mask;         // [batch, out]
   void* output;             // [batch, out_channels, out]
   void* winner;             // as the output, in one or two bytes: see winner.h
   double* sums;             // [batch, sample_sums]
   const int32_t* chosen;    // [batch, out_channels]: see Keeps::kChoice
   const void* grad_output;  // as the output, or [batch, out_channels] for a sum
-  void* grad_input;         // in the type of the tables
-  double* grad_weights;
-  double* grad_steering;
+  void* grad_input;         // in the type of the tables, and on the mixed path of the maps
+  void* grad_weights;       // these two in float64, and on the mixed path in the type of the tables
+  void* grad_steering;
 };
 
 // A sparse matrix in compressed rows, applied to each row of a small table.

@@ -27,6 +27,15 @@ struct Quartet {
   }
 };
 
+// A rotation's matrix on the harmonics has a square block for each degree. A table holds them one after
+// another.
+LRI_INLINE constexpr int turn_entries(int degree) {
+  return (degree + 1) * (2 * degree + 1) * (2 * degree + 3) / 3;
+}
+
+// Where row j of that matrix starts. Its columns are the harmonics of the same degree n.
+LRI_INLINE constexpr int turn_row(int j, int n) { return turn_entries(n - 1) + (j - n * n) * (2 * n + 1); }
+
 // Calls f(coset, quartet) for each coset of one filter, whose responses are r[0], r[kPitch], ...
 // steering[coset * padded(responses) + j] is a number, or a vector where each lane has a filter of its own.
 template <int kPitch, class Shape, class V, class Rows, class F>

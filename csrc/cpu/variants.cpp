@@ -4,11 +4,15 @@
 
 namespace lri::cpu {
 
-#define LRI_DECLARE_VARIANT(name, bytes)                   \
-  namespace name {                                         \
-  void forward(const Plan&, const Buffers&, Arena&);       \
-  void backward(const Plan&, const Buffers&, Arena&);      \
-  const Variant kVariant{#name, bytes, forward, backward}; \
+#define LRI_DECLARE_VARIANT(name, bytes)                                                        \
+  namespace name {                                                                              \
+  void forward(const Plan&, const Buffers&, Arena&);                                            \
+  void backward(const Plan&, const Buffers&, Arena&);                                           \
+  namespace mixed {                                                                             \
+  void forward(const cpu::mixed::Plan&, const Buffers&, Arena&);                                \
+  void backward(const cpu::mixed::Plan&, const Buffers&, Arena&);                               \
+  }                                                                                             \
+  const Variant kVariant{#name, bytes, {forward, backward}, {mixed::forward, mixed::backward}}; \
   }
 
 #ifdef LRI_PORTABLE_VARIANT

@@ -10,12 +10,21 @@
 namespace lri::cpu {
 
 struct Plan;
+namespace mixed {
+struct Plan;
+}
+
+template <class PathPlan>
+struct Passes {
+  void (*forward)(const PathPlan&, const Buffers&, Arena&);
+  void (*backward)(const PathPlan&, const Buffers&, Arena&);
+};
 
 struct Variant {
   const char* name;
   int vector_bytes;
-  void (*forward)(const Plan&, const Buffers&, Arena&);
-  void (*backward)(const Plan&, const Buffers&, Arena&);
+  Passes<Plan> bricks;
+  Passes<mixed::Plan> mixed;
 };
 
 // Fastest first.

@@ -4,6 +4,7 @@
 #include <string>
 
 #include "common/problem.h"
+#include "cuda/mixed/plan.h"
 #include "cuda/tiles/tiling.h"
 
 namespace lri::cuda {
@@ -22,5 +23,10 @@ std::string why_unusable(int device);
 void forward(const Plan& plan, const Device& device, const Buffers& buffers, Arena& arena, void* stream);
 void backward(const Plan& plan, const Device& device, const Buffers& buffers, Arena& arena, void* stream);
 void sparse_product(const SparseProduct& product, int device, void* stream);
+
+namespace mixed {
+void forward(const Plan&, const Device&, const Buffers&, Arena&, void* stream, const Multiply&);
+void backward(const Plan&, const Device&, const Buffers&, Arena&, void* stream, const Multiply&);
+}  // namespace mixed
 
 }  // namespace lri::cuda

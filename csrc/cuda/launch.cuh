@@ -48,7 +48,8 @@ struct Launcher {
   }
 };
 
-// total[column] is the sum of that column of `partials`, in a fixed order.
-void add_rows(const double* partials, int64_t rows, int64_t size, double* total, Launcher launch);
+// total[column] becomes, or with `adds` gains, the sum of that column of `partials`, in a fixed order.
+void add_rows(const double* partials, int64_t rows, int64_t size, double* total, Launcher launch,
+              bool adds = false);
 
 }  // namespace lri::cuda

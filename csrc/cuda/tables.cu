@@ -7,6 +7,7 @@ struct Rows {
   const double* partials;
   int64_t rows, size;
   double* total;
+  bool adds;
 };
 
 // A block owns 32 columns. Each warp adds every eighth row, and the first warp adds the eight results.
@@ -20,12 +21,12 @@ LRI_KERNEL(double) add_rows_kernel(const __grid_constant__ Rows r) {
   __syncthreads();
   if (warp() > 0 || column >= r.size) return;
   for (int other = lane() + kWarp; other < kBlock; other += kWarp) sum += shares[other];
-  r.total[column] = sum;
+  r.total[column] = r.adds ? r.total[column] + sum : sum;
 }
 
-void add_rows(const double* partials, int64_t rows, int64_t size, double* total, Launcher launch) {
+void add_rows(const double* partials, int64_t rows, int64_t size, double* total, Launcher launch, bool adds) {
   launch(add_rows_kernel, ceil_div<int64_t>(size, kWarp), kBlock, kBlock * sizeof(double),
-         Rows{partials, rows, size, total});
+         Rows{partials, rows, size, total, adds});
 }
 
 LRI_KERNEL(double) sparse_product_kernel(const __grid_constant__ SparseProduct s) {

@@ -12,7 +12,7 @@ from scipy import sparse
 from torch import Tensor
 
 from lri_cuda._backends.problem import Problem
-from lri_cuda._geometry.tables import steering_table
+from lri_cuda._geometry.tables import steering_table, turn_table
 
 
 def contiguous(tensor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -44,10 +44,29 @@ class Matrix:
         self._forward.apply(parameter, table, threads, stream)
         return table
 
+    def empty_gradient(self, table: Tensor) -> Tensor:
+        return torch.empty_like(table, dtype=torch.float64)
+
     def gradient(self, grad_table: Tensor, parameter: Tensor, threads: int, stream: int) -> Tensor:
         result = parameter.new_empty(parameter.shape, dtype=self._dtype)
         self._transpose.apply(grad_table, result, threads, stream)
         return result.to(parameter.dtype)
+
+
+class Unchanged:
+    """In place of a `Matrix`, for kernels that read the parameters themselves."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._dtype = problem.table_dtype
+
+    def table(self, parameter: Tensor, threads: int, stream: int) -> Tensor:
+        return contiguous(parameter, self._dtype)
+
+    def empty_gradient(self, table: Tensor) -> Tensor:
+        return table.new_empty(table.shape)
+
+    def gradient(self, grad_table: Tensor, parameter: Tensor, threads: int, stream: int) -> Tensor:
+        return contiguous(grad_table, parameter.dtype)
 
 
 class Constants:
@@ -58,9 +77,14 @@ class Constants:
         self.taps = self.upload(tables.taps, torch.int32)
         self.shells = self.upload(tables.shells, torch.int32)
         self.basis = self.upload(tables.basis, problem.table_dtype)
-        self.weights = Matrix(tables.weights, self, problem)
-        steered = config.record.steered
-        self.steering = Matrix(steering_table(config.rotations, config.degree), self, problem) if steered else None
+        steered, mixed = config.record.steered, path == "mixed"
+        self.turns = self.upload(
+            turn_table(config.rotations, config.degree) if steered and mixed else None, problem.table_dtype
+        )
+        self.weights = Unchanged(problem) if mixed else Matrix(tables.weights, self, problem)
+        self.steering = self.weights  # if there are no coefficients, it is never used
+        if steered and not mixed:
+            self.steering = Matrix(steering_table(config.rotations, config.degree), self, problem)
         # For each winner's code, the index of its rotation in the order that users see.
         order = problem.rotations.order
         self.orientations = self.upload(order[problem.target.module.winner_orientations(len(order))], torch.int64)

@@ -4,25 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from lri_cuda._backends import products
 from lri_cuda._backends.constants import constants_for, contiguous
 from lri_cuda._backends.problem import Problem
 from lri_cuda._config import Operands
 
-_SCRATCH_BYTES = 64 << 20  # of the responses' gradient, which the CUDA backward pass holds for a part of the volume
+# On CUDA, of the maps that a pass holds for one slab: the responses' gradient, and the mixed path's.
+_SCRATCH_BYTES = {"direct": 64 << 20, "moments": 64 << 20, "general": 64 << 20, "mixed": 224 << 20}
 
 
 class Kernels:
     def __init__(self, problem: Problem, path: str) -> None:
         module, device, simd, self._threads = problem.target
         self.problem, self.constants = problem, constants_for(problem, path)
-        self.storage = problem.dtype if problem.on_gpu else problem.table_dtype
-        tables = self.constants.taps, self.constants.shells, self.constants.basis
-        fields = problem.fields(path, self.storage)
-        self.kernel = module.Kernel(fields, *tables, device, simd, self._threads, _SCRATCH_BYTES)
+        self._mixed = path == "mixed"  # it reads any layout and any type
+        self.storage = problem.dtype if problem.on_gpu or self._mixed else problem.table_dtype
+        tables = self.constants.taps, self.constants.shells, self.constants.basis, self.constants.turns
+        fields, multiply = problem.fields(path, self.storage), partial(products.multiply, problem.config.groups)
+        self.kernel = module.Kernel(fields, *tables, multiply, device, simd, self._threads, _SCRATCH_BYTES[path])
 
     @property
     def nbytes(self) -> int:
@@ -43,9 +47,9 @@ class Kernels:
         x, weight, coefficients, bias, mask = operands
         steering, dtype = self.constants.steering, self.problem.table_dtype
         return (
-            contiguous(x, self.storage),
+            x if self._mixed else contiguous(x, self.storage),
             self.constants.weights.table(weight, self._threads, stream),
-            None if steering is None or coefficients is None else steering.table(coefficients, self._threads, stream),
+            None if coefficients is None else steering.table(coefficients, self._threads, stream),
             None if bias is None else contiguous(bias, dtype),
             None if mask is None else contiguous(mask, torch.bool if mask.dtype is torch.bool else dtype),
         )
@@ -71,16 +75,14 @@ class Kernels:
         grad = contiguous(grad, dtype if self.problem.config.pooled else self.storage)
         with self.stream() as stream:
             buffers = self.buffers(operands, stream)
-            grad_x = x.new_empty(x.shape, dtype=dtype) if wanted[0] else None
+            grad_x = x.new_empty(x.shape, dtype=x.dtype if self._mixed else dtype) if wanted[0] else None
+            matrices = self.constants.weights, self.constants.steering
             grad_tables = [
-                torch.empty_like(table, dtype=torch.float64) if want and table is not None else None
-                for table, want in zip(buffers[1:3], wanted[1:3], strict=True)
+                matrix.empty_gradient(table) if want and table is not None else None
+                for table, want, matrix in zip(buffers[1:3], wanted[1:3], matrices, strict=True)
             ]
             self.kernel.backward(*buffers, winner.contiguous(), grad, grad_x, *grad_tables, stream)
-            matrices = self.constants.weights, self.constants.steering
-            return [None if grad_x is None else grad_x.to(x.dtype)] + [
-                None
-                if table is None or parameter is None or matrix is None
-                else matrix.gradient(table, parameter, self._threads, stream)
+            return [None if grad_x is None else contiguous(grad_x, x.dtype)] + [
+                None if table is None or parameter is None else matrix.gradient(table, parameter, self._threads, stream)
                 for table, parameter, matrix in zip(grad_tables, operands[1:3], matrices, strict=True)
             ]

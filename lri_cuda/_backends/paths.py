@@ -44,10 +44,15 @@ def _moments_cost(problem: Problem) -> float:
     return channels * (1.5 * work.moments + filters * work.mix)
 
 
+def _mixed_cost(problem: Problem) -> float:
+    return 1e30
+
+
 PLAIN = Path("plain", lambda problem: "", _direct_cost, slow="plain PyTorch path")
 PATHS = (
     Path("direct", _kernels_refuse("direct"), _direct_cost),
     Path("moments", _kernels_refuse("moments"), _moments_cost),
+    Path("mixed", _kernels_refuse("mixed"), _mixed_cost),
     Path("general", _kernels_refuse("general"), _direct_cost, slow="general CUDA kernels"),
     PLAIN,
 )

@@ -55,6 +55,8 @@ class Problem:
             "relu": config.reduce == "relu_mean",
             "klein": self.rotations.klein,
             "masked": self.masked,
+            "ball": bool(config.ball),
+            "profiles": self.pair_shape[0],
             "batch": self.batch,
             "groups": config.groups,
             "channels": self.channels,

@@ -90,6 +90,15 @@ def steering_table(rotations: str, degree: int) -> sparse.csr_array:
 
 
 @cached
+def turn_table(rotations: str, degree: int) -> np.ndarray:
+    """The same matrices as [cosets, the entries of each degree's block]."""
+    entries = steering_matrices(rotation_set(rotations).representatives, degree)[
+        :, degrees(degree)[:, None] == degrees(degree)
+    ]
+    return np.pad(entries, ((0, 0), (0, -entries.shape[1] % 4)))
+
+
+@cached
 def multiply_adds(kernel: tuple[int, ...] | Ball, degree: int) -> tuple[int, int, int]:
     """For one voxel and input channel: a filter's folded kernel, the shell moments, and a filter's mix of them."""
     used = basis(kernel, degree).values != 0

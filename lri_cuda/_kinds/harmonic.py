@@ -42,7 +42,7 @@ class Harmonic(Filters):
         return whole.reshape(*map(int, whole.shape[:3]), *config.size)
 
     def tables(self, config: Config, shape: tuple[int, ...], path: str) -> tables.Tables:
-        build = tables.moment_tables if path == "moments" else tables.direct_tables
+        build = tables.moment_tables if path in ("moments", "mixed") else tables.direct_tables
         return build(config.kernel, config.degree, shape[0])
 
     def work(self, config: Config) -> Work:

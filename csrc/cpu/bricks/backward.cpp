@@ -216,11 +216,12 @@ class Worker {
 template <class T>
 void gather_tables(const Plan& plan, const Buffers& buffers, const std::vector<Worker<T>>& workers) {
   const Problem& p = plan.problem;
+  double* const grad_steering = static_cast<double*>(buffers.grad_steering);
   const int64_t size = buffers.want.grad_weights ? group_gradient_size(plan) : 0;
 #pragma omp for nowait
   for (int64_t i = 0; i < (buffers.want.grad_steering ? p.steering() : 0); ++i) {
-    buffers.grad_steering[i] = 0;
-    for (const Worker<T>& worker : workers) buffers.grad_steering[i] += worker.grad_steering[i];
+    grad_steering[i] = 0;
+    for (const Worker<T>& worker : workers) grad_steering[i] += worker.grad_steering[i];
   }
 #pragma omp for
   for (int64_t i = 0; i < size * p.groups; ++i) {
@@ -228,7 +229,7 @@ void gather_tables(const Plan& plan, const Buffers& buffers, const std::vector<W
   }
 #pragma omp for nowait
   for (int64_t group = 0; group < (size ? p.groups : 0); ++group) {
-    double* table = buffers.grad_weights + group * p.filters * p.filter_weights();
+    double* table = static_cast<double*>(buffers.grad_weights) + group * p.filters * p.filter_weights();
     clear(table, p.filters * p.filter_weights());
     const double* gradient = workers[0].grad_panels + group * size;
     for (const Chunk& chunk : plan.chunks) {

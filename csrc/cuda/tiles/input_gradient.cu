@@ -110,10 +110,10 @@ input_gradient_kernel(const __grid_constant__ Args a) {
 }
 
 // The input coordinates that a slab reads along one axis.
-struct Reach {
+struct Extent {
   int first, count;
 
-  LRI_INLINE Reach(const Args& a, int axis) {
+  LRI_INLINE Extent(const Args& a, int axis) {
     const int start = a.slab.origin[axis] * a.p.stride[axis] - a.p.padding[axis];
     const int end =
         start + (a.slab.size[axis] - 1) * a.p.stride[axis] + (a.p.kernel[axis] - 1) * a.p.dilation[axis] + 1;
@@ -123,8 +123,8 @@ struct Reach {
 };
 
 LRI_INLINE int64_t reached_inputs(const Args& a) {
-  return int64_t(a.slab.samples) * a.p.groups * a.p.channels * Reach(a, 0).count * Reach(a, 1).count *
-         Reach(a, 2).count;
+  return int64_t(a.slab.samples) * a.p.groups * a.p.channels * Extent(a, 0).count * Extent(a, 1).count *
+         Extent(a, 2).count;
 }
 
 // The general path: a thread owns one input voxel, and gathers from every output that reads it.
@@ -135,7 +135,7 @@ input_gradient_general_kernel(const __grid_constant__ Args a) {
   int64_t job = int64_t(blockIdx.x) * kBlock + threadIdx.x;
   if (job >= reached_inputs(a)) return;
   int x[3];
-  for (int axis = 2; axis >= 0; --axis) x[axis] = Reach(a, axis).first + split(job, Reach(a, axis).count);
+  for (int axis = 2; axis >= 0; --axis) x[axis] = Extent(a, axis).first + split(job, Extent(a, axis).count);
   const int c = split(job, a.p.channels), group = split(job, a.p.groups);
   T total = 0;
   for (int item = 0; item < 8 * a.p.taps; ++item) {

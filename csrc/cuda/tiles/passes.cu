@@ -135,8 +135,10 @@ void backward(const Plan& plan, const Device& device, const Buffers& buffers, Ar
     if (buffers.want.grad_input) input_gradient(plan, a, launch);
   });
   if (buffers.want.grad_weights)
-    add_rows(weight_rows, weight_slots, p.weights(), buffers.grad_weights, launch);
-  if (learn) add_rows(steering_rows, steering_slots, p.steering(), buffers.grad_steering, launch);
+    add_rows(weight_rows, weight_slots, p.weights(), static_cast<double*>(buffers.grad_weights), launch);
+  if (learn)
+    add_rows(steering_rows, steering_slots, p.steering(), static_cast<double*>(buffers.grad_steering),
+             launch);
 }
 
 }  // namespace lri::cuda

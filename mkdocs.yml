@@ -1,0 +1,27 @@
+site_name: lri-cuda
+strict: true
+validation:
+  omitted_files: warn
+  anchors: warn
+theme:
+  name: readthedocs
+  highlightjs: false
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: true  # the layers share some methods by assignment
+            filters: ["!^_"]
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+nav:
+  - index.md
+  - Using it: [concepts.md, install.md, layers.md, networks.md, scans.md, devices.md]
+  - Evidence: [invariance.md, benchmarks.md, paper.md]
+  - Reference: [api.md, conventions.md, architecture.md, cuda.md]
