@@ -40,6 +40,13 @@ def is_watched() -> bool:
     return any(active() for active in _WATCHERS)
 
 
+def current_stream(device: int) -> int:
+    """The handle of a CUDA device's current stream."""
+    if hasattr(_C, "_cuda_getCurrentRawStream"):
+        return _C._cuda_getCurrentRawStream(device)
+    return torch.cuda.current_stream(device).cuda_stream
+
+
 def below_autograd() -> AbstractContextManager[Any] | None:
     """Lets an operator's autograd kernel call that operator again. Without it, call the next kernel directly."""
     return _C._AutoDispatchBelowAutograd() if hasattr(_C, "_AutoDispatchBelowAutograd") else None

@@ -15,7 +15,7 @@ BOXES = [(3, 2), ((1, 3, 3), 2), (4, 3), (5, 2), (5, 3)]
 STENCILS = [
     *(_case(SLRIConv3d, 3, 5, size, (4, 5, 6), max_degree=degree, padding=1) for size, degree in BOXES),
     *(_case(SLRIConv3d, 3, 5, (2, 3, 3), (3, 4, 4), max_degree=degree, padding=1) for degree in range(5)),
-    *(_case(GLRIConv3d, 3, 5, 3, (3, 4, 4), rotations=count, padding=1) for count in (4, 24)),
+    *(_case(GLRIConv3d, 3, 5, k, (3, 4, 4), rotations=count, padding=1) for k, count in ((3, 4), (3, 24), (2, 24))),
 ]
 
 # Several blocks, tiles and runs, with ragged ends.

@@ -15,7 +15,7 @@ from bench.machine_code.interpreter import PROCESSORS, Launch, interpreter
 from lri_cuda._backends import calls
 from lri_cuda._config import Operands
 
-_BUDGET = 400_000_000  # instructions of a warp, for one pass
+_BUDGET = 200_000_000  # instructions of a warp, for one pass
 _MAIN_SHARE = 0.1  # of a pass's instructions, from which a kernel is a main one
 
 

@@ -36,6 +36,7 @@ PYBIND11_MODULE(LRI_MODULE, m) {
       .def(py::init<py::object, py::object, py::object, int64_t, int>())
       .def("apply", &SparseMatrix::apply);
   m.def("why_not", [](const py::dict& fields, int device) { return why_not(read_problem(fields), device); });
+  m.def("marches", [](const py::dict& fields) { return marches(read_problem(fields)); });
   m.def("winner_bytes", &winner_bytes);
   m.def("winner_orientations", [](int orientations) {  // for each code
     std::vector<int> result;

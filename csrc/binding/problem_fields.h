@@ -34,6 +34,7 @@ inline Problem read_problem(const py::dict& fields) {
   p.pooling = Poolings::index_of(fields["pooling"].cast<std::string>());
   p.absolute = flag("absolute"), p.relu = flag("relu"), p.klein = flag("klein");
   p.summed = flag("summed"), p.masked = flag("masked"), p.ball = flag("ball");
+  p.right_angles = flag("right_angles");
   p.profiles = number("profiles");
   p.batch = fields["batch"].cast<int64_t>();
   p.groups = number("groups"), p.channels = number("channels");
@@ -59,6 +60,7 @@ inline Problem read_problem(const py::dict& fields) {
   require(free ? p.kernel[0] == p.kernel[1] && p.kernel[0] == p.kernel[2]
                : p.profiles == 1 || p.profiles == p.degree + 1,
           "the weights' shape is wrong");
+  require(!p.right_angles || (p.klein && p.cosets == 6), "the right angles are 6 cosets");
   Poolings::with(p.pooling, [&](auto pooling) {
     using Pooling = decltype(pooling);
     require(!free || Pooling::template kTakes<Cosets<6>>, "this pooling takes no free filters");

@@ -20,10 +20,14 @@ LRI_INLINE V magnitude(V v) {
   }
 }
 
-// Keeps a NaN in `best`.
+// A NaN in both stays.
 template <class V>
 LRI_INLINE V larger(V candidate, V best) {
+#ifdef __CUDA_ARCH__
+  return fmax(candidate, best);
+#else
   return candidate > best ? candidate : best;
+#endif
 }
 
 // Turns the 2^kAxes mirror images of a tap into their sums of each parity. It is its own transpose.

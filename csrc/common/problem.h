@@ -79,6 +79,7 @@ struct Problem {
   bool relu;      // before a mean
   bool klein;     // each coset stands for four orientations, which differ by half turns
   bool masked, ball;
+  bool right_angles;  // the rotations are the named set of 24
   int64_t batch;
   int groups;
   int channels, filters, outputs;  // of one group

@@ -62,4 +62,50 @@ LRI_INLINE void each_coset(Shape shape, const V* r, Rows steering, int cosets, F
   }
 }
 
+// Coset c of the right angles takes axis a from this axis, and negates all three if the permutation is odd.
+// That is the order of `right_angles` in lri_cuda/_geometry/rotations.py.
+LRI_INLINE constexpr int source_axis(int coset, int a) {
+  const int first = coset / 2, second = coset % 2 ? (first == 2 ? 1 : 2) : (first == 0 ? 1 : 0);
+  return a == 0 ? first : a == 1 ? second : 3 - first - second;
+}
+LRI_INLINE constexpr bool is_odd(int coset) {
+  return (source_axis(coset, 0) + 1) % 3 != source_axis(coset, 1);
+}
+
+// Up to degree 2, the right angles' 54 steering values are 13 numbers with signs, which fit in registers.
+template <class V>
+struct RightAngles {
+  V constant, along[3], across[3];  // degree 1 along an axis, and the product of the other two axes
+  V axial[3], planar[3];            // harmonics 6 and 8, by the axis that becomes the third
+
+  // From the table of all six cosets.
+  static LRI_INLINE RightAngles of(const V* rows) {
+    constexpr int kRow = padded(9);
+    return {rows[0],
+            {rows[3], rows[1], rows[2]},
+            {rows[5], rows[7], rows[4]},
+            {rows[3 * kRow + 6], rows[4 * kRow + 6], rows[6]},
+            {rows[3 * kRow + 8], rows[4 * kRow + 8], rows[8]}};
+  }
+};
+
+template <int kPitch, class V, class F>
+LRI_INLINE void each_coset(Harmonics<2>, const V* r, RightAngles<V> c, int, F&& f) {
+  constexpr int kAlong[3] = {3, 1, 2}, kAcross[3] = {5, 7, 4};
+  LRI_UNROLL
+  for (int coset = 0; coset < 6; ++coset) {
+    const V sign = is_odd(coset) ? -1 : 1;
+    const int third = source_axis(coset, 2);
+    Quartet<V> quartet{
+        {c.constant * r[0] + c.axial[third] * r[6 * kPitch] + sign * c.planar[third] * r[8 * kPitch]}};
+    LRI_UNROLL
+    for (int a = 0; a < 3; ++a) {
+      const int from = source_axis(coset, a);
+      quartet.part[a + 1] =
+          c.across[from] * r[kAcross[a] * kPitch] + sign * c.along[from] * r[kAlong[a] * kPitch];
+    }
+    f(coset, quartet);
+  }
+}
+
 }  // namespace lri

@@ -25,10 +25,15 @@ bool with_first(const Problem& p, F&& f) {
   return ((Stencils::takes(p) && (f(Stencils()), true)) || ...);
 }
 
-// A box has its weights in float32.
+// The stencils of one size serve float32 sums alone.
 template <class T, class F>
 bool with_stencil(const Problem& p, F&& f) {
-  if (p.family == Family::kFree) return with_first<Turned<1>, Turned<6>>(p, f);
+  if (p.family == Family::kFree) {
+    if constexpr (sizeof(T) == 4) {
+      if (with_first<TurnedCube>(p, f)) return true;
+    }
+    return with_first<Turned<1>, Turned<6>>(p, f);
+  }
   if constexpr (sizeof(T) == 4) {
     if (with_first<Box<3, 3, 3, 2>, Box<1, 3, 3, 2>, Box<4, 4, 4, 3>, Box<5, 5, 5, 2>, Box<5, 5, 5, 3>>(p, f))
       return true;

@@ -11,6 +11,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from lri_cuda import _torch_private as private
 from lri_cuda._backends.problem import Problem
 from lri_cuda._geometry.tables import steering_table, turn_table
 
@@ -99,14 +100,16 @@ class Constants:
     def nbytes(self) -> int:
         return sum(tensor.nbytes for tensor in self._tensors)
 
-    def used_on(self, stream: torch.cuda.Stream) -> None:
-        """Keeps the memory from reuse while the stream may still read it, and for good if a graph may."""
+    def current_stream(self) -> int:
+        """Its handle. The memory is kept from reuse while that stream may read it, and for good if a graph may."""
+        handle = private.current_stream(self._device.index)
         if torch.cuda.is_current_stream_capturing():
             _captured.add(self)
-        elif stream.cuda_stream not in self._streams:
+        elif handle not in self._streams:
             for tensor in self._tensors:
-                tensor.record_stream(stream)
-            self._streams.add(stream.cuda_stream)
+                tensor.record_stream(torch.cuda.current_stream())
+            self._streams.add(handle)
+        return handle
 
 
 _shared: weakref.WeakValueDictionary[tuple[Any, ...], Constants] = weakref.WeakValueDictionary()

@@ -15,7 +15,7 @@ from lri_cuda._backends.problem import Problem
 from lri_cuda._config import Operands
 
 # On CUDA, of the maps that a pass holds for one slab: the responses' gradient, and the mixed path's.
-_SCRATCH_BYTES = {"direct": 64 << 20, "moments": 64 << 20, "general": 64 << 20, "mixed": 224 << 20}
+_SCRATCH_BYTES = {"direct": 64 << 20, "moments": 64 << 20, "general": 64 << 20, "mixed": 232 << 20}
 
 
 class Kernels:
@@ -33,15 +33,20 @@ class Kernels:
         return self.constants.nbytes + self.kernel.plan_bytes
 
     @contextmanager
-    def _on_gpu(self) -> Iterator[int]:
+    def _on_other_gpu(self) -> Iterator[int]:
         with torch.cuda.device(self.problem.device):
-            stream = torch.cuda.current_stream()
-            self.constants.used_on(stream)
-            yield stream.cuda_stream
+            yield self.constants.current_stream()
 
     def stream(self) -> AbstractContextManager[int]:
         """Makes the problem's device the current one, and gives its current stream."""
-        return self._on_gpu() if self.problem.device.type == "cuda" else nullcontext(0)
+        device = self.problem.device
+        if device.type != "cuda":
+            return nullcontext(0)
+        return (
+            nullcontext(self.constants.current_stream())
+            if torch.cuda.current_device() == device.index
+            else self._on_other_gpu()
+        )
 
     def buffers(self, operands: Operands, stream: int) -> tuple[Tensor | None, ...]:
         x, weight, coefficients, bias, mask = operands

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from typing import NamedTuple
 
-from lri_cuda._backends import extension
+from lri_cuda._backends import costs, extension
 from lri_cuda._backends.problem import Problem
 from lri_cuda._warnings import warn_once
 
@@ -17,7 +17,7 @@ _forced = os.environ.get("_LRI_CUDA_PATH", "")
 class Path(NamedTuple):
     name: str
     why_not: Callable[[Problem], str]  # empty if it can run the problem
-    cost: Callable[[Problem], float]  # instructions for one output voxel of one group, roughly
+    cost: Callable[[Problem], float]
     slow: str = ""  # what the warning calls it. A slow path is taken only where no earlier one can run
 
 
@@ -29,31 +29,12 @@ def _kernels_refuse(name: str) -> Callable[[Problem], str]:
     return why_not
 
 
-def _direct_cost(problem: Problem) -> float:
-    return problem.channels * problem.filters * problem.config.record.filters.work(problem.config).direct
-
-
-def _moments_cost(problem: Problem) -> float:
-    config, channels, filters = problem.config, problem.channels, problem.filters
-    work = config.record.filters.work(config)
-    if problem.on_gpu:  # a warp takes a channel, and then a few filters; with fewer of either, warps idle
-        idle = 1 if filters >= 8 and channels >= 4 else 32
-        return idle * channels * (work.moments / 8 + filters * work.mix / 2)
-    if config.size == (3, 3, 3) and config.degree <= 2:  # these moments have a kernel of their own
-        return channels * filters * work.mix / 2
-    return channels * (1.5 * work.moments + filters * work.mix)
-
-
-def _mixed_cost(problem: Problem) -> float:
-    return 1e30
-
-
-PLAIN = Path("plain", lambda problem: "", _direct_cost, slow="plain PyTorch path")
+PLAIN = Path("plain", lambda problem: "", costs.direct, slow="plain PyTorch path")
 PATHS = (
-    Path("direct", _kernels_refuse("direct"), _direct_cost),
-    Path("moments", _kernels_refuse("moments"), _moments_cost),
-    Path("mixed", _kernels_refuse("mixed"), _mixed_cost),
-    Path("general", _kernels_refuse("general"), _direct_cost, slow="general CUDA kernels"),
+    Path("direct", _kernels_refuse("direct"), costs.direct),
+    Path("moments", _kernels_refuse("moments"), costs.moments),
+    Path("mixed", _kernels_refuse("mixed"), costs.mixed),
+    Path("general", _kernels_refuse("general"), costs.direct, slow="general CUDA kernels"),
     PLAIN,
 )
 

@@ -55,6 +55,7 @@ class Problem:
             "relu": config.reduce == "relu_mean",
             "klein": self.rotations.klein,
             "masked": self.masked,
+            "right_angles": config.rotations == "24",
             "ball": bool(config.ball),
             "profiles": self.pair_shape[0],
             "batch": self.batch,

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
+
 from lri_cuda._config import Config
 from lri_cuda._geometry.rotations import rotation_set
 
 
 def multiply_adds(config: Config, channels: int, input_gradient: bool, weight_gradient: bool) -> tuple[int, int]:
-    """For one output voxel, forward and backward, by the cheaper of folded kernels and shell moments."""
+    """For one output voxel, forward and backward, on the path that needs fewest."""
     kind, cosets = config.record, rotation_set(config.rotations).cosets
     work, pairs = kind.filters.work(config), channels * config.filters // config.groups
-    if not kind.filters.steerable:  # only the winner has a gradient
-        return pairs * work.direct, pairs * work.direct // cosets * (input_gradient + weight_gradient)
-    shared, each = min((0, pairs * work.direct), (channels * work.moments, pairs * work.mix), key=sum)
+    # Each path's work apart from the weights, and with them. Of free kernels, only the winner has a gradient.
+    paths = [(0, pairs * work.direct), (config.filters * work.stencil, pairs * work.maps * math.prod(config.stride))]
+    if not kind.filters.steerable:
+        return min(map(sum, paths)), pairs * work.maps * (input_gradient + weight_gradient)
+    shared, each = min(*paths, (channels * work.moments, pairs * work.mix), key=sum)
     forward = shared + each + config.filters * kind.pooling.multiply_adds(config.degree, cosets)
     return forward, weight_gradient * each + input_gradient * (shared + each)

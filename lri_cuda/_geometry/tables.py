@@ -99,8 +99,9 @@ def turn_table(rotations: str, degree: int) -> np.ndarray:
 
 
 @cached
-def multiply_adds(kernel: tuple[int, ...] | Ball, degree: int) -> tuple[int, int, int]:
-    """For one voxel and input channel: a filter's folded kernel, the shell moments, and a filter's mix of them."""
+def multiply_adds(kernel: tuple[int, ...] | Ball, degree: int) -> tuple[int, ...]:
+    """The fields of `Work` in lri_cuda/_kinds/records.py."""
     used = basis(kernel, degree).values != 0
-    mixed = sum((2 * n + 1) * used[:, :, degrees(degree) == n].any(axis=(1, 2)).sum() for n in range(degree + 1))
-    return int(used.any(axis=0).sum()), int(used.sum()), int(mixed)
+    knots = [int(used[:, :, degrees(degree) == n].any(axis=(1, 2)).sum()) for n in range(degree + 1)]
+    mix = sum((2 * n + 1) * count for n, count in enumerate(knots))
+    return int(used.any(axis=0).sum()), int(used.sum()), mix, sum(knots), int(used.sum())

@@ -44,4 +44,5 @@ class Free(Filters):
         return tables.free_tables(config.size[0], config.rotations)
 
     def work(self, config: Config) -> Work:
-        return Work(rotation_set(config.rotations).cosets * config.size[0] ** 3, 0, 0)
+        taps, rotations = config.size[0] ** 3, rotation_set(config.rotations)
+        return Work(rotations.cosets * taps, 0, 0, taps, len(rotations.order) * taps)

@@ -21,6 +21,8 @@ class Work(NamedTuple):
     direct: int  # a pair of channels: the folded kernel
     moments: int  # one input channel: its shell moments. Zero if the filters have none
     mix: int  # a pair of channels: the mix of those moments
+    maps: int  # a pair of channels: the mixed path's product
+    stencil: int  # a filter: its stencil on that path
 
 
 class Filters(ABC):

@@ -128,9 +128,14 @@ def _backward_fake(
 
 class _Fused(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, config: Config, *operands: Tensor | None) -> Tensor:
-        result, winner, slopes = _conv_keeping(*operands, *config)
-        ctx.config = config
+    def forward(ctx: Any, plan: Config | calls.Call, *operands: Tensor | None) -> Tensor:
+        """With a prepared call in place of the settings, it goes around the dispatcher."""
+        if isinstance(plan, Config):
+            ctx.config, ctx.direct = plan, False
+            result, winner, slopes = _conv_keeping(*operands, *plan)
+        else:
+            ctx.config, ctx.direct = plan.problem.config, True
+            result, winner, slopes = plan.forward(Operands._make(operands), keep=True)
         ctx.save_for_backward(winner, slopes, *operands)
         return result
 
@@ -140,7 +145,12 @@ class _Fused(torch.autograd.Function):
         wanted = ctx.needs_input_grad[1:5]
         twice = torch.is_grad_enabled()
         if not twice and not _transformed([grad]):
-            grads = _conv_backward(grad, winner, slopes, wanted, *operands, *ctx.config)
+            if ctx.direct and not torch.compiler.is_compiling() and _unobserved([grad, *operands]):
+                given = Operands._make(operands)
+                grads = calls.prepare(given, ctx.config).backward(given, grad, winner, slopes, wanted)
+            else:
+                slopes = grad.new_empty(0, dtype=torch.float64) if slopes is None else slopes
+                grads = _conv_backward(grad, winner, slopes, wanted, *operands, *ctx.config)
             return None, *[g if want else None for g, want in zip(grads, wanted, strict=True)], None
         with torch.enable_grad():
             # Views, so that an operand which was computed from another gets only its own gradient.
@@ -195,13 +205,10 @@ register_flop_formula([_conv.overloadpacket, _conv_keeping.overloadpacket])(lamb
 register_flop_formula(_conv_backward.overloadpacket)(lambda *given, **_: _counts(given[4:], given[3])[1])
 
 
-def _only_kernel_needed(operands: Operands) -> bool:
-    """Whether nothing watches or transforms the call, so that the dispatcher would only add its cost."""
-    grad = torch.is_grad_enabled()
-    for tensor in operands:
-        if tensor is not None and (type(tensor) not in _ORDINARY or (grad and tensor.requires_grad) or tensor.is_neg()):
-            return False
-    return operands.input.is_cpu and not (private.has_tangent(operands) or private.is_watched())
+def _unobserved(tensors: Sequence[Tensor | None]) -> bool:
+    """Whether nothing watches or transforms a call, so that the dispatcher would only add its cost."""
+    ordinary = all(tensor is None or (type(tensor) in _ORDINARY and not tensor.is_neg()) for tensor in tensors)
+    return ordinary and not (private.has_tangent(tensors) or private.is_watched())
 
 
 def conv(operands: Operands, config: Config) -> Tensor:
@@ -210,6 +217,14 @@ def conv(operands: Operands, config: Config) -> Tensor:
         return plain.forward(operands, config, chunked=False)
     if not torch.compiler.is_dynamo_compiling() and private.in_func_transform(operands):
         return _plain(_TRANSFORMS, operands, config)
-    if not traced and _only_kernel_needed(operands):
-        return calls.prepare(operands, config).forward(operands, keep=False).result
+    if not traced and (operands.input.is_cpu or operands.input.is_cuda) and _unobserved(operands):
+        call = calls.prepare(operands, config)
+        if not torch.is_grad_enabled() or not any(t is not None and t.requires_grad for t in operands):
+            return call.forward(operands, keep=False).result
+        if (
+            not call.path.slow
+            and config.reduce != "argmax"
+            and (operands.mask is None or not operands.mask.requires_grad)
+        ):
+            return _Fused.apply(call, *operands)
     return _conv(*operands, *config)

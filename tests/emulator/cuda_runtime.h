@@ -22,6 +22,10 @@ struct alignas(16) int4 {
 };
 inline int4 make_int4(int x, int y, int z, int w) { return {x, y, z, w}; }
 inline int __popc(int bits) { return __builtin_popcount(bits); }
+template <class T>
+T __ldg(const T* from) {
+  return *from;
+}
 using std::max;
 using std::min;
 

@@ -61,8 +61,10 @@ struct Box {
   }
 
   template <class View, class Emit>
-  static LRI_INLINE void respond(const Problem& p, const Buffers&, const View& view, int count, Emit&& emit) {
+  static LRI_INLINE void respond(const Problem& p, const Buffers&, const View& tables, int count,
+                                 Emit&& emit) {
     using V = typename View::Value;
+    const Lines<View> view(tables);
     Window<kW, Shape::kResponses, V> window;
     LRI_ROLLED
     for (int column = 0, due = kW - 1, output = 0; output < count; ++column) {
@@ -87,7 +89,9 @@ struct Box {
 
   // The maps of different degrees have nothing in common, so each degree may march alone.
   template <class View, class Store>
-  static LRI_INLINE void spread(const Problem&, const Buffers&, const View& view, int count, Store&& store) {
+  static LRI_INLINE void spread(const Problem&, const Buffers&, const View& tables, int count,
+                                Store&& store) {
+    const Lines<View> view(tables);
     if constexpr (kScalar<typename View::Value> && kW == 3) {
       spread_degrees<0, kN>(view, count, store);
     } else {
@@ -103,6 +107,26 @@ struct Box {
   static constexpr int degree_of_map(int map) { return map ? (map + kMissing) % (kN + 1) : 0; }
   static constexpr int knot_of_map(int map) { return map ? (map + kMissing) / (kN + 1) : 0; }
 
+  // A view that has read its tables along D and H once, for the whole row. In a small box it also keeps their
+  // sums.
+  template <class View>
+  struct Lines : View {
+    static constexpr bool kSummed = kD * kH <= 9;
+    uint32_t along_d[kD], along_h[kH], line[kD][kH];
+
+    LRI_INLINE explicit Lines(const View& view) : View(view) {
+      each_index<kD>([&](int i) LRI_LAMBDA { along_d[i] = view.d[i]; });
+      each_index<kH>([&](int k) LRI_LAMBDA { along_h[k] = view.h[k]; });
+      each_index<kSummed * kD * kH>([&](int i) LRI_LAMBDA {
+        line[i / kH][i % kH] = along_d[i / kH] + along_h[i % kH];
+        asm("" : "+r"(line[i / kH][i % kH]));  // or the compiler would add them anew for each column
+      });
+    }
+    LRI_INLINE typename View::Cell cell(int i, int k, uint32_t w) const {
+      return View::cell(kSummed ? line[i][k] + w : (along_d[i] + w) + along_h[k]);
+    }
+  };
+
   // A column's mirror images along D and H. Bit 0 of their number is set on the low side of D, and bit 1 of
   // H.
   template <int kColumn, class View>
@@ -112,10 +136,9 @@ struct Box {
     typename View::Cell cells[4];
 
     LRI_INLINE Column(const View& view, uint32_t w) {
-      const uint32_t high = view.d[kHighD] + w, low = view.d[kD - 1 - kHighD] + w;
-      cells[0] = view.cell(high + view.h[kHighH]), cells[1] = view.cell(low + view.h[kHighH]);
-      cells[2] = view.cell(high + view.h[kH - 1 - kHighH]),
-      cells[3] = view.cell(low + view.h[kH - 1 - kHighH]);
+      cells[0] = view.cell(kHighD, kHighH, w), cells[1] = view.cell(kD - 1 - kHighD, kHighH, w);
+      cells[2] = view.cell(kHighD, kH - 1 - kHighH, w),
+      cells[3] = view.cell(kD - 1 - kHighD, kH - 1 - kHighH, w);
     }
     // The sums of each parity. The compiler drops those that are not used.
     LRI_INLINE void fold(const View& view, int map, typename View::Value* sums) const {

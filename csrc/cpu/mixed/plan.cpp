@@ -11,7 +11,7 @@ namespace lri::cpu::mixed {
 namespace {
 
 constexpr double kWorkerBytes = 44 << 20, kGradientBytes = 16 << 20;  // of all workers; of all copies
-constexpr double kCacheBytes = 1 << 20;
+constexpr double kCacheBytes = 2 << 20;
 constexpr int kLongestSide = 64, kMostVectorBytes = 64;
 
 double volume(const int* grid) { return double(grid[0]) * grid[1] * grid[2]; }

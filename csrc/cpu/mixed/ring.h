@@ -21,13 +21,15 @@ struct Lanes {
 
 template <class T>
 class Ring {
+  static constexpr int kSkew = 832 / sizeof(Vec<T>);  // or the planes would crowd the same sets of the cache
+
  public:
   // `grid` is the number of planes and their largest size. Rows of at most `longest` voxels will look at it.
   Ring(const Problem& p, const int* grid, int maps, int longest, Arena& arena)
       : p_(p),
         slots_(grid[0]),
         maps_(maps),
-        plane_(uint32_t(grid[1]) * grid[2] * maps),
+        plane_(uint32_t(grid[1]) * grid[2] * maps + kSkew),
         marches_(marches(p)),
         cells_(arena.take<Vec<T>>(int64_t(slots_) * plane_ + maps)),
         held_(arena.take<int>(slots_)),

@@ -7,12 +7,17 @@
 
 namespace lri::cuda::mixed {
 
-// Lets the compiler read steering rows four values at a time.
+// Rows of a table in shared memory.
 template <class T>
 struct SteeringRows {
   const Quad<T>* quads;
+  Quad<T> quad = {};
 
-  LRI_INLINE T operator[](int j) const { return quads[j / 4].v[j % 4]; }
+  // A row must be read in order, so that one load serves four values.
+  LRI_INLINE T operator[](int j) {
+    if (j % 4 == 0) quad = quads[j / 4];
+    return quad.v[j % 4];
+  }
   LRI_INLINE void operator+=(int values) { quads += values / 4; }
 };
 
@@ -39,55 +44,83 @@ LRI_DEVICE SteeringRows<T> steer(const Tile& tile) {
   return {reinterpret_cast<const Quad<T>*>(rows + own_filter() * a.shared.steering_pitch)};
 }
 
+// Fills the block's `Outputs` and its biases. They are ready after the next barrier.
+template <class T>
+LRI_DEVICE void locate_outputs(const Tile& tile) {
+  const Args& a = tile.a;
+  Outputs& outputs = *shared_at<Outputs>(a.shared.outputs);
+  const int each = kFilters * a.p.filter_outputs,
+            thread = threadIdx.x ^ 192;  // the last warps have no other table
+  if (thread >= max(each, kRows)) return;
+  const int first = tile.group * a.p.outputs + tile.block * each,
+            channels = min(each, a.p.outputs - tile.block * each);
+  if (thread < kRows) outputs.row[thread] = tile.has(thread) ? tile.in_map(thread) : -1;
+  shared_at<T>(a.shared.bias)[thread] =
+      a.b.biased && thread < channels ? static_cast<const T*>(a.b.bias)[first + thread] : T(0);
+  if (thread > 0) return;
+  outputs.sample = a.slab.first_sample + tile.sample;
+  outputs.first_map = (outputs.sample * a.p.out_channels() + first) * a.p.out_volume();
+  outputs.partial_row = int64_t(tile.number) * a.slab.samples + tile.sample;
+  outputs.first_channel = first, outputs.channels = channels, outputs.length = tile.length();
+}
+
 // The thread's own row in the first plane.
 template <class T>
 LRI_DEVICE T* own_run(const Args& a) {
   return shared_at<T>(a.shared.exchange) + own_filter() * kFilterPitch + own_row() * kRowPitch;
 }
 
-// A thread's place while a run moves: one voxel, of every second filter.
+// A thread's place while a run moves: one voxel of every second filter, in each plane.
 template <class T>
 struct Carrier {
+  static constexpr int kItems = kFilters / 2;
   const Args& a;
-  Tile tile;
-  int row, w;
+  const Outputs& outputs;
+  int half, row;
   bool valid;
-  int64_t sample, voxel;
+  int64_t voxel;
+  T* first_place;
 
-  LRI_DEVICE Carrier(const Args& a, int first) : a(a), tile(a) {
-    row = opaque(threadIdx.x) / kRun % kRows, w = opaque(threadIdx.x) % kRun;
-    valid = tile.has(row) && first + w < tile.length();
-    sample = a.slab.first_sample + tile.sample, voxel = tile.in_map(row) + first + w;
+  LRI_DEVICE Carrier(const Args& a, int first) : a(a), outputs(*shared_at<Outputs>(a.shared.outputs)) {
+    const unsigned thread = opaque(threadIdx.x), w = thread % kRun;
+    half = thread / (kRun * kRows), row = thread / kRun % kRows;
+    valid = outputs.row[row] >= 0 && first + int(w) < outputs.length;
+    voxel = outputs.row[row] + first + w;
+    first_place = shared_at<T>(a.shared.exchange) + half * kFilterPitch + row * kRowPitch + w;
   }
+
+  LRI_DEVICE T& place(int plane, int item) const {
+    return first_place[plane * kPlane + 2 * item * kFilterPitch];
+  }
+  // Counted from the block's first. The filter has `each` channels.
+  LRI_DEVICE int channel(int plane, int item, int each) const { return (2 * item + half) * each + plane; }
 
   // Its share in a sum over space.
   LRI_DEVICE T mask() const {
     if (!valid || !a.p.masked) return T(valid);
-    const int64_t at = sample * a.p.out_volume() + voxel;
+    const int64_t at = outputs.sample * a.p.out_volume() + voxel;
     return a.b.boolean_mask ? T(static_cast<const uint8_t*>(a.b.mask)[at])
                             : static_cast<const T*>(a.b.mask)[at];
   }
 
-  // Calls f(its place in shared memory, the output channel, its place in the output) for each channel of the
-  // block.
-  template <class F>
-  LRI_DEVICE void each_channel(F&& f) const {
-    const int half = opaque(threadIdx.x) / (kRun * kRows), each = a.p.filter_outputs;
-#pragma unroll 1
-    for (int plane = 0; plane < each; ++plane) {
-      T* place = shared_at<T>(a.shared.exchange) + plane * kPlane + half * kFilterPitch + row * kRowPitch + w;
-      const int within = (tile.block * kFilters + half) * each + plane,
-                channel = tile.group * a.p.outputs + within;
-      const int64_t at = (sample * a.p.out_channels() + channel) * a.p.out_volume() + voxel,
-                    pitch = 2 * each * a.p.out_volume();
+  // Calls f(item, whether it exists, its address) in a tensor of the output's shape.
+  template <class S, class F>
+  LRI_DEVICE void each_item(S* tensor, int plane, int each, F&& f) const {
+    const int left = valid ? outputs.channels - channel(plane, 0, each) : 0;
+    const int64_t pitch = 2 * each * a.volume;
+    tensor += outputs.first_map + channel(plane, 0, each) * a.volume + voxel;
 #pragma unroll
-      for (int i = 0; i < kFilters / 2; ++i) {
-        if (within + 2 * i * each < a.p.outputs)
-          f(place + 2 * i * kFilterPitch, channel + 2 * i * each, at + i * pitch);
-      }
-    }
+    for (int item = 0; item < kItems; ++item, tensor = whole(tensor + pitch))
+      f(item, 2 * item * each < left, tensor);
   }
 };
+
+// Calls f with the winners, as an array of their type.
+template <class F>
+LRI_DEVICE void with_winners(const Args& a, F&& f) {
+  winner_bytes(a.p.orientations()) == 2 ? f(static_cast<int16_t*>(a.b.winner))
+                                        : f(static_cast<uint8_t*>(a.b.winner));
+}
 
 // Calls f with the problem's pooling, if this path has it.
 template <class Shape, class F>
@@ -95,14 +128,6 @@ LRI_DEVICE void with_local_pooling(const Problem& p, F&& f) {
   with_pooling<Shape>(p, [&](auto pooling) {
     if constexpr (decltype(pooling)::kKeeps != Keeps::kChoice) f(pooling);
   });
-}
-
-// For `load` and `store`: a constant, where S tells it.
-template <class S>
-LRI_DEVICE Dtype dtype_of(const Problem& p) {
-  if constexpr (std::is_same_v<S, AnyHalf>)
-    return p.dtype == Dtype::kFloat16 ? Dtype::kFloat16 : Dtype::kBFloat16;
-  return sizeof(S) > 2 ? Dtype::kFloat32 : std::is_same_v<S, __half> ? Dtype::kFloat16 : Dtype::kBFloat16;
 }
 
 }  // namespace lri::cuda::mixed

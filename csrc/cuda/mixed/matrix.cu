@@ -9,8 +9,8 @@ struct Pair {
   int64_t in_matrix, in_weights;
 
   LRI_DEVICE explicit Pair(const Matrix& m) {
-    unsigned job = blockIdx.x * (kBlock / kFilters) + threadIdx.x / kFilters;
-    const int lane = threadIdx.x % kFilters, channel = split(job, m.p.channels), block = split(job, m.blocks),
+    uint32_t job = blockIdx.x * (kBlock / kFilters) + threadIdx.x / kFilters;
+    const int lane = threadIdx.x % kFilters, channel = m.digits[0].split(job), block = m.digits[1].split(job),
               group = job;
     exists = group < m.p.groups, real = block * kFilters + lane < m.p.filters;
     in_matrix = ((int64_t(group) * m.p.channels + channel) * m.blocks + block) * m.p.maps() * kFilters + lane;
@@ -23,7 +23,23 @@ LRI_INLINE int64_t pair_blocks(const Matrix& m) {
   return ceil_div<int64_t>(int64_t(m.p.groups) * m.blocks * m.p.channels, kBlock / kFilters);
 }
 
-template <class T>
+// Calls f(map, its parameter, whether it is the first map of that parameter).
+template <class F>
+LRI_DEVICE void each_map(const Problem& p, F&& f) {
+  const bool free = p.family == Family::kFree;
+  const int knots = free ? p.parameters() : p.knots, degrees = free ? 1 : p.degree + 1,
+            missing = p.missing_maps();
+#pragma unroll 1
+  for (int n = 0; n < degrees; ++n) {
+    const int profile = p.profiles > 1 ? n * knots : 0;
+    if (n == 0 || !missing) f(n, profile, n == 0 || profile);
+#pragma unroll 2
+    for (int knot = 1; knot < knots; ++knot)
+      f(knot * degrees + n - missing, profile + knot, n == 0 || profile);
+  }
+}
+
+template <class S, class T = typename Lanes<S>::Value>
 LRI_KERNEL(T)
 arrange_kernel(const __grid_constant__ Matrix m) {
   if (blockIdx.x == 0) {
@@ -34,23 +50,16 @@ arrange_kernel(const __grid_constant__ Matrix m) {
   }
   const Pair pair(m);
   if (!pair.exists) return;
-  const T* __restrict__ weights = static_cast<const T*>(m.b.weights) + pair.in_weights;
-#pragma unroll 1
-  for (int first = 0; first < m.p.maps(); first += 8) {
-    T values[8];
-#pragma unroll
-    for (int i = 0; i < 8; ++i)
-      values[i] = pair.real && first + i < m.p.maps() ? weights[m.p.parameter_of(first + i)] : T(0);
-#pragma unroll
-    for (int i = 0; i < 8; ++i) {
-      if (first + i < m.p.maps())
-        store(m.data, pair.in_matrix + (first + i) * kFilters, m.p.dtype, values[i]);
-    }
-  }
+  const T* weights = static_cast<const T*>(m.b.weights) + pair.in_weights;
+  const Lanes<S> lanes{m.p.dtype == Dtype::kBFloat16};
+  S* cell = static_cast<S*>(m.data) + pair.in_matrix;
+  each_map(m.p, [&](int map, int parameter, bool) {
+    lanes.store(cell, map, pair.real ? __ldg(weights + parameter) : T(0));
+  });
 }
 
 // The last blocks add up the coefficients' gradient, a warp for each.
-template <class T>
+template <class S, class T = typename Lanes<S>::Value>
 LRI_KERNEL(T)
 collect_kernel(const __grid_constant__ Matrix m) {
   const Problem& p = m.p;
@@ -58,21 +67,12 @@ collect_kernel(const __grid_constant__ Matrix m) {
     const Pair pair(m);
     if (!m.b.want.grad_weights || !pair.exists || !pair.real) return;
     T* grad = static_cast<T*>(m.b.grad_weights) + pair.in_weights;
-    const auto entry = [&](int map) { return load<T>(m.data, pair.in_matrix + map * kFilters, p.dtype); };
-    if (p.family == Family::kFree) {
-      for (int map = 0; map < p.maps(); ++map) grad[map] = entry(map) + (m.first ? T(0) : grad[map]);
-      return;
-    }
-    for (int profile = 0; profile < p.profiles; ++profile) {
-      for (int knot = 0; knot < p.knots; ++knot, ++grad) {
-        T total = m.first ? T(0) : *grad;
-#pragma unroll 1
-        for (int n = profile; n <= (knot ? p.degree : p.degree - p.missing_maps()); n += p.profiles) {
-          total += entry(knot ? knot * (p.degree + 1) + n - p.missing_maps() : n);
-        }
-        *grad = total;
-      }
-    }
+    const Lanes<S> lanes{p.dtype == Dtype::kBFloat16};
+    const S* cell = static_cast<const S*>(m.data) + pair.in_matrix;
+    for (int n = 1; m.first && p.missing_maps() && n < p.profiles; ++n) grad[n * p.knots] = 0;
+    each_map(p, [&](int map, int parameter, bool first) {
+      grad[parameter] = lanes.load(cell, map) + (first && m.first ? T(0) : grad[parameter]);
+    });
     return;
   }
   const unsigned index = (blockIdx.x - unsigned(pair_blocks(m))) * (kBlock / kWarp) + warp();
@@ -87,13 +87,19 @@ collect_kernel(const __grid_constant__ Matrix m) {
 }
 
 void arrange(const Matrix& m, Launcher launch) {
-  launch(m.p.dtype == Dtype::kFloat64 ? arrange_kernel<double> : arrange_kernel<float>, pair_blocks(m),
-         kBlock, 0, m);
+  const Dtype type = m.p.dtype;
+  launch(type == Dtype::kFloat64   ? arrange_kernel<double>
+         : type == Dtype::kFloat32 ? arrange_kernel<float>
+                                   : arrange_kernel<AnyHalf>,
+         pair_blocks(m), kBlock, 0, m);
 }
 
 void collect(const Matrix& m, Launcher launch) {
   const int64_t sums = m.b.want.grad_steering * int64_t(m.p.groups) * m.p.filters * m.p.responses();
-  launch(m.p.dtype == Dtype::kFloat64 ? collect_kernel<double> : collect_kernel<float>,
+  const Dtype type = m.p.dtype;
+  launch(type == Dtype::kFloat64   ? collect_kernel<double>
+         : type == Dtype::kFloat32 ? collect_kernel<float>
+                                   : collect_kernel<AnyHalf>,
          pair_blocks(m) + ceil_div<int64_t>(sums, kBlock / kWarp), kBlock, 0, m);
 }
 

@@ -37,19 +37,29 @@ enum class Product {
 // The matrix is [group, input channel, block of filters, map, filter].
 using Multiply = std::function<void(Product, const Slab&, const void* matrix, const void* maps)>;
 
+// Where a block's outputs lie. It is worked out once, and kept in shared memory rather than in registers.
+struct alignas(16) Outputs {
+  int64_t row[kRows];  // in one map, or -1 past the slab's edge
+  int64_t sample, first_map, partial_row;
+  int first_channel, channels, length;
+};
+
 // A kernel's shared memory, in bytes. It starts with the tables of its view.
 struct Layout {
-  int h_table, w_table, steering, exchange, bytes;
+  int h_table, w_table, outputs, bias, turns, steering, exchange, bytes;
   int steering_pitch;  // of a filter's rows, in values: an odd number of quads, so that they meet no bank
                        // conflicts
 
   explicit Layout(const Problem& p, bool pools) {
     const int value = p.dtype == Dtype::kFloat64 ? 8 : 4;
+    const bool steers = pools && p.steered();
     h_table = 4 * kRows * p.kernel[0], w_table = h_table + 4 * kRows * p.kernel[1];
-    steering = round_up(w_table + 4 * (kLongestRow + 1) * p.kernel[2], 16);
-    steering_pitch = pools && p.steered() ? int(p.filter_steering()) | 4 : 0;
+    outputs = round_up(w_table + 4 * (kLongestRow + 1) * p.kernel[2], 16);
+    bias = outputs + sizeof(Outputs), turns = bias + kFilters * p.filter_outputs * value;
+    steering = turns + steers * p.cosets * padded(turn_entries(p.degree)) * value;
+    steering_pitch = steers ? int(p.filter_steering()) | 4 : 0;
     exchange = steering + kFilters * steering_pitch * value;
-    // A plane for each channel of a filter, and one for the winner. They also carry one value of each thread.
+    // A plane for each channel of a filter, and one for the winner.
     bytes = exchange + pools * (p.filter_outputs + (p.keeps == Keeps::kWinner)) * kPlane * value;
   }
 };
@@ -67,14 +77,15 @@ struct Plan {
   int64_t matrix_size() const { return problem.groups * columns(problem.maps()) * problem.channels; }
 };
 
-// Fewer samples first, then shorter sides. A slab of whole planes needs no copy of its input, so D goes
-// first.
+// Fewer samples first, then shorter sides. Forward, a slab of whole planes needs no copy of its input, so D
+// goes first. Backward, the halo costs more than that copy.
 inline Slab largest_slab(const Plan& plan, int64_t bytes, bool backward) {
   const Problem& p = plan.problem;
   Slab slab{0, 1, {{0, p.out[0]}, {0, p.out[1]}, {0, p.out[2]}}, {}};
   const auto sample_bytes = [&] {
     // The product may copy its input, and make a piece of the input's gradient.
-    double inputs = plan.columns(p.maps()) + 2 * p.channels, outputs = backward * plan.columns(p.responses());
+    double inputs = plan.columns(p.maps()) + (1 + backward) * p.channels,
+           outputs = backward * plan.columns(p.responses());
     for (int a = 0; a < 3; ++a) {
       slab.in[a].count = most_read(p, a, slab.out[a].count);
       inputs *= slab.in[a].count, outputs *= slab.out[a].count;
@@ -83,8 +94,10 @@ inline Slab largest_slab(const Plan& plan, int64_t bytes, bool backward) {
   };
   int cuts[3] = {1, 1, 1};
   while (sample_bytes() > bytes) {
-    const int64_t length[3] = {slab.out[0].count > 4 ? 8 * int64_t(slab.out[0].count) : slab.out[0].count,
-                               slab.out[1].count, slab.out[2].count};
+    const double favour[3] = {backward ? 1.0 : 8.0, 1, 0.25};
+    double length[3];
+    for (int a = 0; a < 3; ++a)
+      length[a] = slab.out[a].count > 4 ? favour[a] * slab.out[a].count : slab.out[a].count / 8.0;
     const int a = int(std::max_element(length, length + 3) - length);
     int& side = slab.out[a].count;
     if (side == 1) break;

@@ -4,55 +4,72 @@
 namespace lri::cuda::mixed {
 
 // See common/pooling.h. The bias, the ReLU and the sums are left to `carry_out`.
-template <class T>
+template <class T, class Settings, class Rows>
 struct OutputSite {
   static constexpr bool kSpecialised = true;
-  const Problem& p;
+  const Settings& p;
   bool keeps;
-  SteeringRows<T> rows;
+  Rows rows;
   T* place;
 
-  LRI_INLINE SteeringRows<T> steering() const { return rows; }
+  LRI_INLINE Rows steering() const { return rows; }
   LRI_INLINE bool emit(int channel, T value) const { return place[channel * kPlane] = value, true; }
   LRI_INLINE bool keeps_winner() const { return keeps; }
   LRI_INLINE void keep_winner(T code) const { place[kPlane] = code; }
 };
 
-template <class S, class T>
-LRI_DEVICE void carry_out(const Args& a, int first) {
-  const Carrier<T> carrier(a, first);
-  const auto biased = [&](const T* place, int channel) {
-    return a.b.biased ? *place + static_cast<const T*>(a.b.bias)[channel] : *place;
+// Of S-LRI's default, as constants.
+struct DefaultSettings {
+  static constexpr bool klein = true, absolute = true;
+  static constexpr int cosets = 6;
+};
+
+// Each warp has a row of partial sums for its four rows of voxels.
+template <class T>
+LRI_DEVICE void add_run(const Args& a, const Carrier<T>& carrier) {
+  const Outputs& outputs = carrier.outputs;
+  const int64_t row =
+      outputs.partial_row + int64_t(carrier.row / 4) * a.tiles[0] * a.tiles[1] * a.tiles[2] * a.slab.samples;
+  double* sums = static_cast<double*>(a.partials) + row * a.p.sample_sums();
+  const auto add = [&](int64_t index, T value) {
+    value = warp_sum(value);
+    if (lane() == 0) sums[index] += value;
   };
-  if (a.p.summed) {
-    // Each warp has a row of partial sums for its four rows of voxels.
-    const int64_t row = carrier.tile.number * (kRows / 4) + carrier.row / 4;
-    double* sums =
-        static_cast<double*>(a.partials) + (row * a.slab.samples + carrier.tile.sample) * a.p.sample_sums();
-    const auto add = [&](int64_t index, T value) {
-      value = warp_sum(value);
-      if (lane() == 0) sums[index] += value;
-    };
-    const T share = carrier.mask();
-    if (carrier.tile.group + carrier.tile.block == 0 && threadIdx.x < kRun * kRows)
-      add(a.p.sample_sums() - 1, share);
-    carrier.each_channel([&](T* place, int channel, int64_t) {
-      const T value = biased(place, channel);
-      const bool flows = share != 0 && !(a.p.relu && value <= 0);
-      add(kMeanSums * channel, flows ? share * value : T(0));
-      add(kMeanSums * channel + 1, flows ? share : T(0));
-      if (a.b.want.winner && !flows) place[kPlane] = 0;
-    });
-  } else if (carrier.valid) {
-    carrier.each_channel([&](T* place, int channel, int64_t at) {
-      store(a.b.output, at, dtype_of<S>(a.p), biased(place, channel));
+  const T share = carrier.mask();
+  if (outputs.first_channel + carrier.half == 0) add(a.p.sample_sums() - 1, share);
+#pragma unroll 1
+  for (int i = 0; i < carrier.kItems * a.p.filter_outputs; ++i) {
+    const int plane = i / carrier.kItems, item = i % carrier.kItems,
+              channel = carrier.channel(plane, item, a.p.filter_outputs);
+    if (channel >= outputs.channels) continue;
+    const T value = carrier.place(plane, item) + shared_at<T>(a.shared.bias)[channel];
+    const bool flows = share != 0 && !(a.p.relu && value <= 0);
+    add(kMeanSums * (outputs.first_channel + channel), flows ? share * value : T(0));
+    add(kMeanSums * (outputs.first_channel + channel) + 1, flows ? share : T(0));
+    if (a.b.want.winner && !flows) carrier.place(1, item) = 0;
+  }
+}
+
+template <class S, class T>
+LRI_DEVICE void carry_out(const Args& a, Lanes<S> lanes, int first) {
+  const Carrier<T> carrier(a, first);
+  const int each = a.p.filter_outputs;
+  if (a.p.summed) add_run(a, carrier);
+#pragma unroll 1
+  for (int plane = 0; plane < each && !a.p.summed; ++plane) {
+    carrier.each_item(static_cast<S*>(a.b.output), plane, each, [&](int item, bool exists, S* to) {
+      const T value =
+          carrier.place(plane, item) + shared_at<T>(a.shared.bias)[carrier.channel(plane, item, each)];
+      if (exists) lanes.store(to, 0, value);
     });
   }
-  if (a.b.want.winner && carrier.valid) {
-    carrier.each_channel([&](T* place, int, int64_t at) {
-      store_winner(a.b.winner, at, a.p.orientations(), int(place[kPlane]));
+  if (!a.b.want.winner) return;
+  with_winners(a, [&](auto* winners) {
+    carrier.each_item(winners, 0, 1, [&](int item, bool exists, auto* to) {
+      const int code = int(carrier.place(1, item));
+      if (exists) *to = code;
     });
-  }
+  });
 }
 
 template <class S, class Stencil>
@@ -62,16 +79,31 @@ LRI_STENCIL_KERNEL respond_kernel(const __grid_constant__ Args a) {
   const Tile tile(a);
   const auto view = tile.view<S>(Stencil::kMarches, a.p.maps());
   const SteeringRows<T> rows = steer<T, Shape>(tile);
+  locate_outputs<T>(tile);
   const int count = tile.length();
   T* run = own_run<T>(a);
   __syncthreads();
-  Stencil::respond(a.p, a.b, view, count, [&](int voxel, const T* r) {
-    const OutputSite<T> site{a.p, a.b.want.winner, rows, run + voxel % kRun};
+  const auto march = [&](auto&& pool) {
+    Stencil::respond(a.p, a.b, view, count, [&](unsigned voxel, const T* r) {
+      pool(r, run + voxel % kRun);
+      if (voxel % kRun < kRun - 1 && int(voxel) < count - 1) return;
+      __syncthreads();  // the run is complete
+      carry_out<S, T>(a, view.lanes, voxel / kRun * kRun);
+      __syncthreads();  // and has left
+    });
+  };
+  if constexpr (std::is_same_v<Stencil, Box<3, 3, 3, 2>>) {  // the commonest layer has a loop of its own
+    if (a.p.keeps == Keeps::kWinner && a.p.right_angles && a.p.absolute) {
+      const auto steering = RightAngles<T>::of(reinterpret_cast<const T*>(rows.quads));
+      return march([&](const T* r, T* place) {
+        Maximum::forward<1>(
+            Shape(), r, OutputSite<T, DefaultSettings, RightAngles<T>>{{}, a.b.want.winner, steering, place});
+      });
+    }
+  }
+  march([&](const T* r, T* place) {
+    const OutputSite<T, Problem, SteeringRows<T>> site{a.p, a.b.want.winner, rows, place};
     with_local_pooling<Shape>(a.p, [&](auto pooling) { pooling.template forward<1>(Shape(), r, site); });
-    if (voxel % kRun < kRun - 1 && voxel < count - 1) return;
-    __syncthreads();  // the run is complete
-    carry_out<S, T>(a, voxel / kRun * kRun);
-    __syncthreads();  // and has left
   });
 }
 

@@ -11,6 +11,24 @@ struct Maps {
   uint32_t voxel, zeros;  // in elements: the size of one voxel, and the offset of that cell
 };
 
+// Divides numbers below 2^31 by a multiplication.
+struct Divisor {
+  uint32_t value, factor, shift;
+
+  static Divisor of(int64_t value) {
+    uint32_t shift = 31;
+    while (int64_t(1) << (shift - 31) < value) ++shift;
+    return {uint32_t(value), uint32_t(ceil_div<uint64_t>(uint64_t(1) << shift, std::max<int64_t>(value, 1))),
+            shift};
+  }
+  // Takes the lowest digit, in this base, off an index.
+  LRI_DEVICE int split(uint32_t& index) const {
+    const uint32_t whole = index;
+    index = uint64_t(index) * factor >> shift;
+    return whole - index * value;
+  }
+};
+
 struct Args {
   Problem p;
   Buffers b;
@@ -21,6 +39,8 @@ struct Args {
   Reach reach[3];  // from the slab's first voxel
   int own[3];      // the voxels that the launch covers: outputs, or for `spread` inputs
   int tile[3], tiles[3];
+  Divisor digits[5];  // of a block's number: its filters, its tile along W, H and D, and its sample
+  int64_t volume;     // of one output map
   bool respond;
   // A row for each tile of a sample, which a later launch adds in order: of `sums`, or of the coefficients'
   // gradient.
@@ -39,8 +59,8 @@ struct Lanes {
   using Number = Value;
   bool brain;
 
-  LRI_INLINE Value load(const S* cell, int map) const {
-    const S value = cell[map * kFilters];
+  LRI_INLINE Value load(const S* cell, int map) const { return widen(cell[map * kFilters]); }
+  LRI_INLINE Value widen(S value) const {
     if constexpr (std::is_same_v<S, AnyHalf>) {
       return brain ? __bfloat162float(__ushort_as_bfloat16(value.bits))
                    : __half2float(__ushort_as_half(value.bits));
@@ -60,6 +80,16 @@ struct Lanes {
   }
 };
 
+// Hides how a global address was made, so that an offset from it takes one instruction.
+template <class S>
+LRI_DEVICE S* whole(S* address) {
+#ifdef __CUDA_ARCH__
+  asm("" : "+l"(address));
+  __builtin_assume(__isGlobal(address));
+#endif
+  return address;
+}
+
 // Neighbouring lanes share a filter, so that they read the same steering rows.
 LRI_DEVICE int own_filter() { return lane() / 2; }
 LRI_DEVICE int own_row() { return warp() * 2 + lane() % 2; }
@@ -70,11 +100,12 @@ struct Tile {
   int number;  // in its sample
 
   LRI_DEVICE explicit Tile(const Args& a) : a(a) {
-    unsigned job = opaque(blockIdx.x);
-    block = split(job, a.blocks);
-    unsigned place = number = split(job, a.tiles[0] * a.tiles[1] * a.tiles[2]);
-    for (int axis = 2; axis >= 0; --axis) first[axis] = split(place, a.tiles[axis]) * a.tile[axis];
-    sample = split(job, a.slab.samples), group = job;
+    uint32_t job = opaque(blockIdx.x);
+    block = a.digits[0].split(job);
+    const int w = a.digits[1].split(job), h = a.digits[2].split(job), d = a.digits[3].split(job);
+    sample = a.digits[4].split(job), group = job;
+    first[0] = d * a.tile[0], first[1] = h * a.tile[1], first[2] = w * a.tile[2];
+    number = (d * a.tiles[1] + h) * a.tiles[2] + w;
   }
 
   LRI_DEVICE int length() const { return min(a.tile[2], a.own[2] - first[2]); }
@@ -126,6 +157,7 @@ struct Tile {
       w[i] = offset_of(a.respond ? along.entry(marches, i, taps[2]) : -1, a.source.voxel);
     }
     const S* cells = static_cast<const S*>(a.source.data) + block * maps * kFilters + own_filter();
+    cells = whole(cells);
     return {{a.p.dtype == Dtype::kBFloat16}, cells, d + row_d(own_row()) * taps[0],
             h + row_h(own_row()) * taps[1],  w,     a.source.zeros};
   }
@@ -165,6 +197,7 @@ struct Matrix {
   Problem p;
   Buffers b;
   int blocks;
+  Divisor digits[2];  // the input channels, and the blocks
   void* data;
   Maps source, target;   // whose cells of zeros `arrange` clears
   const void* partials;  // of the coefficients' gradient, for `collect`

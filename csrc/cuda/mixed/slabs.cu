@@ -32,12 +32,17 @@ Maps take_maps(const Plan& plan, Arena& arena, int samples, const Range* grid, i
 // output.
 void cut_tiles(Args& a, const Device& device, const Range* own) {
   for (int axis = 0; axis < 3; ++axis) a.own[axis] = own[axis].count;
-  a.tile[0] = a.own[0] > 2 ? 4 : std::max(a.own[0], 1), a.tile[1] = kRows / a.tile[0];
+  const auto rows = [&](int depth) { return round_up(a.own[0], depth) * round_up(a.own[1], kRows / depth); };
+  // A square of rows shares most neighbours, but a flatter tile may leave fewer threads idle.
+  for (a.tile[0] = 4; a.tile[0] > 1 && 8 * rows(a.tile[0] / 2) < 7 * rows(a.tile[0]);) a.tile[0] /= 2;
+  a.tile[1] = kRows / a.tile[0];
   for (int longest = kLongestRow; longest >= kRun; longest /= 2) {
     a.tile[2] = round_up(ceil_div(std::max(a.own[2], 1), ceil_div(std::max(a.own[2], 1), longest)), kRun);
     for (int axis = 0; axis < 3; ++axis) a.tiles[axis] = ceil_div(a.own[axis], a.tile[axis]);
     if (2 * grid(a) >= 3 * device.processors) break;
   }
+  const int counts[5] = {a.blocks, a.tiles[2], a.tiles[1], a.tiles[0], a.slab.samples};
+  std::transform(counts, counts + 5, a.digits, Divisor::of);
 }
 
 // For the kernels that own outputs.
@@ -45,6 +50,7 @@ Args output_args(const Plan& plan, const Device& device, const Buffers& buffers,
   Args a{plan.problem, buffers, Layout(plan.problem, true), slab, plan.blocks};
   for (int axis = 0; axis < 3; ++axis)
     a.reach[axis] = Reach::forward(a.p, axis, slab.out[axis].first, slab.in[axis]);
+  a.volume = a.p.out_volume();
   cut_tiles(a, device, slab.out);
   return a;
 }
@@ -63,7 +69,11 @@ int64_t most_tiles(const Plan& plan, const Device& device, const Slab& largest) 
 void forward(const Plan& plan, const Device& device, const Buffers& buffers, Arena& arena, void* stream,
              const Multiply& multiply) {
   const Problem& p = plan.problem;
-  Matrix matrix{p, buffers, plan.blocks, arena.take<char>(plan.matrix_size() * plan.element_bytes())};
+  Matrix matrix{p,
+                buffers,
+                plan.blocks,
+                {Divisor::of(p.channels), Divisor::of(plan.blocks)},
+                arena.take<char>(plan.matrix_size() * plan.element_bytes())};
   const Maps maps = matrix.source = take_maps(plan, arena, plan.forward.samples, plan.forward.in, p.maps());
   double* partials = arena.take<double>(
       p.summed ? most_tiles(plan, device, plan.forward) * (kRows / 4) * p.sample_sums() : 0);
@@ -91,7 +101,11 @@ void backward(const Plan& plan, const Device& device, const Buffers& buffers, Ar
   const Problem& p = plan.problem;
   const Request& want = buffers.want;
   const Slab& largest = plan.backward;
-  Matrix matrix{p, buffers, plan.blocks, arena.take<char>(plan.matrix_size() * plan.element_bytes())};
+  Matrix matrix{p,
+                buffers,
+                plan.blocks,
+                {Divisor::of(p.channels), Divisor::of(plan.blocks)},
+                arena.take<char>(plan.matrix_size() * plan.element_bytes())};
   const Maps maps = matrix.source = take_maps(plan, arena, largest.samples, largest.in, p.maps());
   const Maps grads = matrix.target = take_maps(plan, arena, largest.samples, largest.out, p.responses());
   Matrix gradient = matrix;

@@ -4,11 +4,11 @@
 namespace lri::cuda::mixed {
 
 template <class S, class Stencil>
-__global__ void __launch_bounds__(kBlock, sizeof(S) < 8 ? 2 : 1)
+__global__ void __launch_bounds__(kBlock, sizeof(S) < 8 && !std::is_same_v<Stencil, TurnedCube> ? 2 : 1)
     spread_kernel(const __grid_constant__ Args a) {
   const Tile tile(a);
   const auto view = tile.view<S>(Stencil::kMarches, Stencil::Shape::kResponses);
-  S* cells = tile.target<S>(a.p.maps());
+  S* cells = whole(tile.target<S>(a.p.maps()));
   __syncthreads();
   if (!tile.has(own_row())) return;
   Stencil::spread(a.p, a.b, view, tile.length(), [&](int voxel, int map, auto value) {

@@ -12,26 +12,24 @@ struct GradientSite {
   const T* place;
   T* grad_coefficients;
 
-  LRI_DEVICE int winner() const { return int(place[kPlane]); }
+  LRI_DEVICE int winner() const { return reinterpret_cast<const int&>(place[kPlane]); }
   LRI_DEVICE T upstream(int channel) const { return place[channel * kPlane]; }
   LRI_DEVICE T upstream(int channel, T value) const {
     if (!p.relu) return upstream(channel);
-    const Tile tile(a);
-    const int within =
-        min((tile.block * kFilters + own_filter()) * p.filter_outputs + channel, p.outputs - 1);
-    if (a.b.biased) value += static_cast<const T*>(a.b.bias)[tile.group * p.outputs + within];
+    value += shared_at<T>(a.shared.bias)[own_filter() * p.filter_outputs + channel];
     return value <= 0 ? T(0) : upstream(channel);
   }
 
   template <class Shape>
   LRI_DEVICE void unsteer(Shape shape, const Winner<int>& won, T grad, T* r) const {
-    T signed_grad[4];
-    for (int k = 0; k < 4; ++k) signed_grad[k] = flips(won.half_turn, k) ? -grad : grad;
+    T signed_grad[4] = {grad};
+    const T turned = won.half_turn ? -grad : grad;
+    for (int k = 1; k < 4; ++k) signed_grad[k] = won.half_turn == k ? grad : turned;
     if constexpr (Shape::kSteerable) {
       // The coefficients' gradient is the responses, turned back from the winning orientation.
-      const SteeringRows<T> turn{static_cast<const Quad<T>*>(a.b.turns) +
-                                 won.coset * (padded(turn_entries(Shape::kDegree)) / 4)};
-      const SteeringRows<T> row{rows.quads + won.coset * (padded(Shape::kResponses) / 4)};
+      SteeringRows<T> turn{shared_at<Quad<T>>(a.shared.turns) +
+                           won.coset * (padded(turn_entries(Shape::kDegree)) / 4)};
+      SteeringRows<T> row{rows.quads + won.coset * (padded(Shape::kResponses) / 4)};
       shape.each([&](Term t) {
         const T share = signed_grad[character(t.parity)] * r[t.entry];
 #pragma unroll
@@ -48,24 +46,41 @@ struct GradientSite {
 
 // What has no output, as a row past the slab's edge or a filter past the last, gets zeros.
 template <class S, class T>
-LRI_DEVICE void carry_in(const Args& a, int first) {
+LRI_DEVICE void carry_in(const Args& a, Lanes<S> lanes, int first) {
   const Carrier<T> carrier(a, first);
-  const T share = a.p.summed ? carrier.mask() : T(0);
-  const bool kept = a.p.keeps == Keeps::kWinner;
-  if (!carrier.valid || a.p.summed) {
-    carrier.each_channel([&](T* place, int channel, int64_t at) {
-      *place =
-          share == 0
-              ? T(0)
-              : share * static_cast<const T*>(a.b.grad_output)[carrier.sample * a.p.out_channels() + channel];
-      if (kept) place[kPlane] = share == 0 ? T(0) : T(load_winner(a.b.winner, at, a.p.orientations()));
+  const int each = a.p.filter_outputs;
+  // All loads start before the first is used.
+  int codes[Carrier<T>::kItems] = {};
+  if (a.p.keeps == Keeps::kWinner) {
+    with_winners(a, [&](auto* winners) {
+      carrier.each_item(winners, 0, 1,
+                        [&](int item, bool exists, const auto* from) { codes[item] = exists ? *from : 0; });
     });
-    return;
   }
-  carrier.each_channel([&](T* place, int, int64_t at) {
-    *place = load<T>(a.b.grad_output, at, dtype_of<S>(a.p));
-    if (kept) place[kPlane] = T(load_winner(a.b.winner, at, a.p.orientations()));
-  });
+  if (a.p.summed) {
+    const T share = carrier.mask();
+    const T* grad = static_cast<const T*>(a.b.grad_output) + carrier.outputs.sample * a.p.out_channels() +
+                    carrier.outputs.first_channel;
+#pragma unroll 1
+    for (int i = 0; i < carrier.kItems * each; ++i) {
+      const int plane = i / carrier.kItems, item = i % carrier.kItems,
+                channel = carrier.channel(plane, item, each);
+      carrier.place(plane, item) =
+          share != 0 && channel < carrier.outputs.channels ? share * grad[channel] : T(0);
+    }
+  }
+#pragma unroll 1
+  for (int plane = 0; plane < each && !a.p.summed; ++plane) {
+    S values[Carrier<T>::kItems];
+    carrier.each_item(static_cast<const S*>(a.b.grad_output), plane, each,
+                      [&](int item, bool exists, const S* from) { values[item] = exists ? *from : S{}; });
+#pragma unroll
+    for (int item = 0; item < carrier.kItems; ++item) carrier.place(plane, item) = lanes.widen(values[item]);
+  }
+  if (a.p.keeps != Keeps::kWinner) return;
+#pragma unroll
+  for (int item = 0; item < carrier.kItems; ++item)
+    reinterpret_cast<int&>(carrier.place(1, item)) = codes[item];
 }
 
 template <class S, class Stencil>
@@ -76,36 +91,48 @@ LRI_STENCIL_KERNEL unpool_kernel(const __grid_constant__ Args a) {
   const auto view = tile.view<S>(Stencil::kMarches, a.p.maps());
   const SteeringRows<T> rows = steer<T, Shape>(tile);
   const bool stores = tile.has(own_row());
-  S* cell = tile.target<S>(Shape::kResponses);
+  S* cells = whole(tile.target<S>(Shape::kResponses));
   T *run = own_run<T>(a), *exchange = shared_at<T>(a.shared.exchange);
+  locate_outputs<T>(tile);
 #pragma unroll 1
-  for (int i = threadIdx.x; i < (a.shared.bytes - a.shared.exchange) / int(sizeof(T)); i += kBlock)
-    exchange[i] = 0;
+  for (int i = threadIdx.x; i < (a.shared.steering - a.shared.turns) / int(sizeof(T)); i += kBlock) {
+    shared_at<T>(a.shared.turns)[i] = static_cast<const T*>(a.b.turns)[i];
+  }
   __syncthreads();
 
   T grad_coefficients[Shape::kResponses] = {};
-  const auto unpool_voxel = [&](int voxel, T* r) {
-    if (voxel % kRun == 0) {
-      __syncthreads();  // the last run has been used
-      carry_in<S, T>(a, voxel);
-      __syncthreads();
-    }
-    const GradientSite<T> site{a, a.p, rows, run + voxel % kRun, grad_coefficients};
-    if (!stores) return;
-    with_local_pooling<Shape>(a.p, [&](auto pooling) { pooling.template backward<1>(Shape(), r, site); });
-    Stencil::before_spread(r);
+  const auto march = [&](auto&& unpool_voxel) {
+    const auto visit = [&](unsigned voxel, T* r) {
+      if (voxel % kRun == 0) {
+        __syncthreads();  // the last run has been used
+        carry_in<S, T>(a, view.lanes, voxel);
+        __syncthreads();
+      }
+      if (!stores) return;
+      unpool_voxel(r, GradientSite<T>{a, a.p, rows, run + voxel % kRun, grad_coefficients});
+      Stencil::before_spread(r);
 #pragma unroll
-    for (int j = 0; j < Shape::kResponses; ++j) view.lanes.store(cell, j, r[j]);
-    cell += a.target.voxel;
-  };
-  if constexpr (Shape::kSteerable) {
-    Stencil::respond(a.p, a.b, view, tile.length(), unpool_voxel);
-  } else {  // free filters need no responses
+      for (int j = 0; j < Shape::kResponses; ++j) view.lanes.store(cells + voxel * a.target.voxel, j, r[j]);
+    };
+    if constexpr (Shape::kSteerable) {
+      Stencil::respond(a.p, a.b, view, tile.length(), visit);
+    } else {  // free filters need no responses
 #pragma unroll 1
-    for (int voxel = 0; voxel < tile.length(); ++voxel) {
-      T r[Shape::kResponses];
-      unpool_voxel(voxel, r);
+      for (int voxel = 0; voxel < tile.length(); ++voxel) {
+        T r[Shape::kResponses];
+        visit(voxel, r);
+      }
     }
+  };
+  if constexpr (std::is_same_v<Stencil,
+                               Box<3, 3, 3, 2>>) {  // the commonest stencil has a loop for each pooling
+    with_local_pooling<Shape>(a.p, [&](auto pooling) {
+      march([&](T* r, const auto& site) { pooling.template backward<1>(Shape(), r, site); });
+    });
+  } else {
+    march([&](T* r, const auto& site) {
+      with_local_pooling<Shape>(a.p, [&](auto pooling) { pooling.template backward<1>(Shape(), r, site); });
+    });
   }
 
   if (!Shape::kSteerable || !a.b.want.grad_steering) return;
@@ -122,6 +149,7 @@ LRI_STENCIL_KERNEL unpool_kernel(const __grid_constant__ Args a) {
     if (lane() % 2 == 0) exchange[warp() * kSums + own_filter() * Shape::kResponses + j] = both;
   }
   __syncthreads();
+#pragma unroll 1
   for (int i = threadIdx.x; i < kSums; i += kBlock) {
     T total = 0;
     for (int other = 0; other < kWarps; ++other) total += exchange[other * kSums + i];
