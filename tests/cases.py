@@ -48,7 +48,7 @@ def random_rotations(count, seed=0):
     return q * q.det()[:, None, None].sign()
 
 
-def random_case(seed, largest=11):
+def random_case(seed, largest=11, top_degree=8):
     rng = random.Random(seed)
     layer = LAYERS[seed % len(LAYERS)]
     free = layer in (GLRIConv3d, GRIPool3d)
@@ -72,7 +72,7 @@ def random_case(seed, largest=11):
     }
     if not free:
         arguments |= {
-            "max_degree": rng.choice([0, 1, 2, 2, 3, 3, 4, rng.randint(5, 8)]),
+            "max_degree": rng.choice([0, 1, 2, 2, 3, 3, 4, min(rng.randint(5, 8), top_degree)]),
             "separable": rng.random() < 0.3,
         }
     if layer is not SSEConv3d:

@@ -21,9 +21,17 @@ def _case(layer, inputs, outputs, size, grid, pooling="", mask="", batch=1, path
     return Case(layer, arguments, (batch, inputs, *grid), pooling, mask, path=path)
 
 
+def each_on_one_path(seeds):
+    return [(seed, ("mixed", "direct", "moments")[seed % 3]) for seed in seeds]
+
+
 # Together they reach every kernel that dispatch can choose.
 VARIANTS = [
-    *(_case(SLRIConv3d, 2, 5, 3, (3, 4, 5), max_degree=n, padding=1) for n in range(5)),
+    *(
+        _case(SLRIConv3d, 2, 5, 3, (3, 4, 5), max_degree=n, padding=1, path=path)
+        for n in range(5)
+        for path in ("direct", "moments")
+    ),
     *(_case(GLRIConv3d, 2, 3, 3, (4, 4, 5), rotations=count, padding=1) for count in (4, 24)),
     _case(SLRIConv3d, 2, 5, 3, (3, 4, 5), max_degree=5, padding=1, path="general"),
     *(_case(GLRIConv3d, 2, 3, 3, (4, 4, 5), rotations=count, padding=1, path="general") for count in (4, 24)),
@@ -38,7 +46,8 @@ SHAPED = {
     "three colours": _case(SSEConv3d, 1, 2, (3, 3, 13), (3, 5, 40), max_degree=1),
     "many taps": _case(SLRIConv3d, 1, 1, 13, (13, 14, 15), max_degree=1),
     "many filters": _case(SSEConv3d, 6, 22, 3, (2, 4, 11), padding=1, groups=2, batch=2),
-    "wide pool": _case(SRIPool3d, 4, 9, 3, (12, 4, 11), mask="weights"),
+    "moments": _case(SLRIConv3d, 11, 35, 3, (3, 9, 10), padding=1, path="moments"),
+    "wide pool": _case(SRIPool3d, 4, 9, 3, (12, 4, 11), mask="weights", path="moments"),
     "masked": _case(SLRIConv3d, 2, 2, 3, (36, 19, 20), "relu", "bool", rotations=144),
     "masked free pool": _case(GRIPool3d, 1, 2, 4, (22, 12, 12), mask="bool", batch=2),
     "general": _case(SLRIConv3d, 2, 2, 3, (11, 5, 20), max_degree=5, stride=(1, 1, 2), padding=1, path="general"),

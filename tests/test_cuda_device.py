@@ -39,7 +39,6 @@ def test_the_kernels_are_built_for_this_gpu():
 
 
 @pytest.mark.parametrize("seed", range(120))
-@pytest.mark.parametrize("path", ["direct", "mixed"], indirect=True)
 def test_random_case(seed, path):
     compare(random_case(seed), device="cuda")
 
@@ -72,6 +71,15 @@ def test_right_angles_are_exact_at_any_precision(kind, precision, error, monkeyp
     with torch.autocast("cuda", torch.bfloat16, enabled=precision == "bfloat16"):
         assert_near(layer(x.rot90(1, (2, 4))), layer(x).rot90(1, (2, 4)), error)
     assert last_path() == "mixed"
+
+
+@pytest.mark.parametrize("groups", [1, 2])
+def test_channels_last(groups, path):
+    layer = SLRIConv3d(8, 16, 3, padding=1, groups=groups, device="cuda", dtype=torch.float64)
+    x = torch.randn(2, 8, 9, 10, 11, device="cuda", dtype=torch.float64)
+    last = x.to(memory_format=torch.channels_last_3d)
+    for a, b in zip(step(layer, last.requires_grad_()), step(layer, x.requires_grad_()), strict=True):
+        assert_near(a, b, 1e-12)
 
 
 def test_runs_repeat_bit_for_bit(call):

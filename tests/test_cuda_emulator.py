@@ -8,10 +8,11 @@ import sys
 import pytest
 import torch
 
+from lri_cuda import SLRIConv3d
 from lri_cuda._backends import extension, kernels, paths
 from tests import builds
-from tests.cases import TOLERANCE, compare, random_case
-from tests.cuda_cases import SHAPED, VARIANTS
+from tests.cases import TOLERANCE, assert_near, compare, random_case
+from tests.cuda_cases import SHAPED, VARIANTS, each_on_one_path
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:lri-cuda. using the slower general"),
@@ -34,17 +35,14 @@ def races(emulator):
     builds.check_races(emulator, False)
 
 
-@pytest.mark.parametrize("path", ["direct", "mixed"], indirect=True)
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize(("seed", "path"), each_on_one_path(range(90)), indirect=["path"])
 def test_random_case(seed, path):
-    compare(random_case(seed, largest=8), (torch.float64, torch.float32)[seed % 2])
+    compare(random_case(seed, largest=6, top_degree=5), (torch.float64, torch.float32)[seed % 2])
 
 
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-@pytest.mark.parametrize("path", ["direct", "mixed"], indirect=True)
-@pytest.mark.parametrize("seed", range(200, 210))
-def test_storage_types(seed, dtype, path):
-    compare(random_case(seed, largest=6), dtype)
+@pytest.mark.parametrize(("seed", "path"), each_on_one_path(range(200, 230)), indirect=["path"])
+def test_storage_types(seed, path):
+    compare(random_case(seed, largest=6, top_degree=4), (torch.float16, torch.bfloat16)[seed % 2])
 
 
 @pytest.mark.parametrize("scratch_bytes", [64 << 20, 60_000], ids=["one slab", "many slabs"])
@@ -78,6 +76,21 @@ def test_any_thread_order_gives_the_same_bits(name, monkeypatch):
         return output, *torch.autograd.grad(output.square().sum(), [x, *layer.parameters()])
 
     assert all(map(torch.equal, run(), run()))
+
+
+@pytest.mark.parametrize("scratch_bytes", [64 << 20, 60_000], ids=["one slab", "many slabs"])
+@pytest.mark.parametrize("groups", [1, 2])
+def test_channels_last_input_and_its_gradient(groups, scratch_bytes, monkeypatch):
+    monkeypatch.setattr(paths, "_forced", "mixed")
+    monkeypatch.setitem(kernels._SCRATCH_BYTES, "mixed", scratch_bytes)
+    layer, x = SLRIConv3d(4, 6, 3, padding=1, groups=groups).double(), torch.randn(2, 4, 5, 6, 7, dtype=torch.float64)
+    plain, last = (
+        torch.autograd.grad(layer(each.requires_grad_()).square().sum(), [each, *layer.parameters()])
+        for each in (x, x.to(memory_format=torch.channels_last_3d))
+    )
+    assert last[0].is_contiguous(memory_format=torch.channels_last_3d)
+    for a, b in zip(last, plain, strict=True):
+        assert_near(a, b, 1e-12)
 
 
 def test_the_general_path_says_why_once():

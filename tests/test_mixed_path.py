@@ -45,7 +45,7 @@ def test_wide_layers_take_it(name, operator):
 
 @pytest.mark.parametrize("kind", CONVOLUTIONS)
 def test_any_layout_gives_the_same_bits(kind, mixed):
-    layer, x = kind(9, 20, 3, padding=1), torch.randn(2, 9, 6, 7, 11)
+    layer, x = kind(18, 20, 3, padding=1, groups=2), torch.randn(2, 18, 6, 7, 11)
     layouts = [x, x.to(memory_format=torch.channels_last_3d), x.repeat_interleave(2, 4)[..., ::2], x.mT.contiguous().mT]
     results = [
         (

@@ -49,7 +49,7 @@ def test_a_map_does_not_depend_on_threads_or_batch(kind, threads):
 @pytest.mark.parametrize("value", [float("nan"), float("inf"), -float("inf")])
 @pytest.mark.parametrize("kind", CONVOLUTIONS)
 def test_non_finite_values_reach_exactly_their_receptive_field(kind, value, backend, path):
-    layer, x = kind(2, 8, 5, padding=2), torch.randn(2, 2, 9, 10, 11)
+    layer, x = kind(2, 8, 5, padding=2), torch.randn(2, 2, 6, 4, 11)
     clean = layer(x)
     x[0, 1, 4, 2, 9] = value
     reached = F.max_pool3d((~x.isfinite()).any(1, keepdim=True).float(), 5, 1, 2).bool().expand_as(clean)

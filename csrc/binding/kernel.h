@@ -68,8 +68,11 @@ class Kernel {
         !p_.summed ? torch_.data(grad_output, "grad_output", torch_.dtype(p_.dtype), output_size(), memory_)
                    : torch_.data(grad_output, "grad_output", table_type(), pooled, memory_);
     const py::handle sum_type = p_.mixed() ? table_type() : py::handle(torch_.float64);
-    b.grad_input = torch_.optional(grad_input, "grad_input",
-                                   p_.mixed() ? torch_.dtype(p_.dtype) : table_type(), input_size(), memory_);
+    if (!grad_input.is_none()) {
+      b.channels_last_gradient = p_.mixed() && torch_.is_channels_last(grad_input);
+      b.grad_input = torch_.data(grad_input, "grad_input", p_.mixed() ? torch_.dtype(p_.dtype) : table_type(),
+                                 input_size(), memory_, b.channels_last_gradient);
+    }
     b.grad_weights = torch_.optional(grad_weights, "grad_weights", sum_type, weights_size(), memory_);
     if (p_.steered())
       b.grad_steering = torch_.optional(grad_steering, "grad_steering", sum_type, steering_size(), memory_);

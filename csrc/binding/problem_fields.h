@@ -7,6 +7,7 @@
 
 #include "binding/tensors.h"
 #include "common/pooling.h"
+#include "common/stencils.h"
 
 namespace lri {
 
@@ -69,6 +70,7 @@ inline Problem read_problem(const py::dict& fields) {
   });
   require(p.filters == ceil_div(p.outputs, p.filter_outputs), "filters and outputs disagree");
   require(p.keeps != Keeps::kChoice || p.summed, "this pooling needs sums over space");
+  p.last_step = p.mixed() && marches(p) ? last_step(p.knots) : 1;
   return p;
 }
 

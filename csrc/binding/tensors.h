@@ -50,6 +50,12 @@ class Torch {
     return tensor.is_none() ? nullptr : data(tensor, name, type, size, device);
   }
 
+  bool is_channels_last(py::handle tensor) const {
+    const py::object test = tensor.attr(is_contiguous_);
+    return !test().cast<bool>() &&
+           test(py::arg("memory_format") = module.attr("channels_last_3d")).cast<bool>();
+  }
+
   int64_t numel(py::handle tensor) const { return tensor.attr(numel_)().cast<int64_t>(); }
 
   // Bytes from PyTorch's allocator, on the device of `like`.

@@ -18,10 +18,13 @@
 #define LRI_UNROLL _Pragma("unroll")
 #define LRI_ROLLED _Pragma("unroll 1")
 #define LRI_UNROLL_ON_CPU LRI_ROLLED
+#define LRI_PRAGMA(text) _Pragma(#text)
+#define LRI_UNROLL_ON_CUDA(count) LRI_PRAGMA(unroll count)
 #else
 #define LRI_UNROLL _Pragma("GCC unroll 32")
 #define LRI_ROLLED _Pragma("GCC unroll 1")
 #define LRI_UNROLL_ON_CPU LRI_UNROLL
+#define LRI_UNROLL_ON_CUDA(count) LRI_ROLLED
 #endif
 
 namespace lri {
@@ -84,6 +87,7 @@ struct Problem {
   int groups;
   int channels, filters, outputs;  // of one group
   int degree, knots, profiles;     // of harmonic filters
+  float last_step;                 // on the mixed path, from knot 1 to knot 2: see stencils/box_basis.h
   int cosets;                      // of the rotation set
   int taps;                        // of one octant, without those that are zero in every filter
   int in[3], out[3], kernel[3], stride[3], padding[3], dilation[3];
@@ -141,13 +145,14 @@ struct Request {
 struct Buffers {
   Request want;
   bool biased, boolean_mask;
-  const int32_t* taps;    // [taps, 3]: kernel index of the mirror image in the positive octant
-  const int32_t* shells;  // [knots, 2]: the range of taps that each knot touches
-  const void* basis;      // [knots, taps, padded(responses)]
-  const void* weights;    // [groups * filters, channels, steps, entries]
-  const void* steering;   // [groups * filters, cosets, padded(responses)]
-  const void* bias;       // [out_channels]
-  const void* input;      // [batch, groups * channels, in]
+  bool channels_last_gradient;  // of the input, on the mixed path
+  const int32_t* taps;          // [taps, 3]: kernel index of the mirror image in the positive octant
+  const int32_t* shells;        // [knots, 2]: the range of taps that each knot touches
+  const void* basis;            // [knots, taps, padded(responses)]
+  const void* weights;          // [groups * filters, channels, steps, entries]
+  const void* steering;         // [groups * filters, cosets, padded(responses)]
+  const void* bias;             // [out_channels]
+  const void* input;            // [batch, groups * channels, in]
   int64_t input_strides[5];
   const void* turns;        // [cosets, padded(turn_entries(degree))]: see steering.h
   const void* mask;         // [batch, out]

@@ -55,16 +55,28 @@ class FusedCall:
         return Forward(value.to(self.problem.dtype, copy=True, memory_format=torch.contiguous_format), winner, slopes)
 
     def backward(
-        self, operands: Operands, grad: Tensor, winner: Tensor, slopes: Tensor, wanted: Sequence[bool]
+        self,
+        operands: Operands,
+        grad: Tensor,
+        winner: Tensor,
+        slopes: Tensor,
+        wanted: Sequence[bool],
+        any_layout: bool = False,
     ) -> list[Tensor | None]:
-        """The gradients of the input, the weight, the coefficients and the bias, where wanted."""
+        """The gradients of the input, the weight, the coefficients and the bias, where wanted.
+
+        They are contiguous, unless `any_layout` lets the input's be channels-last, as the input is.
+        """
         pooled, grad_bias = self.problem.config.pooled, None
         if wanted[3] and operands.bias is not None:
             total = (grad * slopes[1]).sum(0) if pooled else grad.sum((0, 2, 3, 4), dtype=self.problem.table_dtype)
             grad_bias = total.to(operands.bias.dtype)
         if not any(wanted[:3]):
             return [None, None, None, grad_bias]
-        return [*self.kernels.backward(operands, grad * slopes[0] if pooled else grad, winner, wanted), grad_bias]
+        return [
+            *self.kernels.backward(operands, grad * slopes[0] if pooled else grad, winner, wanted, any_layout),
+            grad_bias,
+        ]
 
 
 class PlainCall:
@@ -85,7 +97,13 @@ class PlainCall:
         return Forward(result, result.new_zeros(shape, dtype=dtype), slopes)
 
     def backward(
-        self, operands: Operands, grad: Tensor, winner: Tensor, slopes: Tensor, wanted: Sequence[bool]
+        self,
+        operands: Operands,
+        grad: Tensor,
+        winner: Tensor,
+        slopes: Tensor,
+        wanted: Sequence[bool],
+        any_layout: bool = False,
     ) -> list[Tensor | None]:
         with private.with_autograd():
             leaves = [t if t is None else t.detach().requires_grad_(w) for t, w in zip(operands, wanted, strict=False)]

@@ -74,20 +74,28 @@ class Kernels:
         with self.stream():
             return self.constants.orientations[winner.int()]
 
-    def backward(self, operands: Operands, grad: Tensor, winner: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
+    def _empty_gradient(self, x: Tensor, any_layout: bool) -> Tensor:
+        if not self._mixed:
+            return x.new_empty(x.shape, dtype=self.problem.table_dtype)
+        last = any_layout and x.is_contiguous(memory_format=torch.channels_last_3d)  # autograd would copy another
+        return torch.empty_like(x, memory_format=torch.channels_last_3d if last else torch.contiguous_format)
+
+    def backward(
+        self, operands: Operands, grad: Tensor, winner: Tensor, wanted: Sequence[bool], any_layout: bool
+    ) -> list[Tensor | None]:
         """The gradients of the input, the weight and the coefficients, where wanted."""
         x, dtype = operands.input, self.problem.table_dtype
         grad = contiguous(grad, dtype if self.problem.config.pooled else self.storage)
         with self.stream() as stream:
             buffers = self.buffers(operands, stream)
-            grad_x = x.new_empty(x.shape, dtype=x.dtype if self._mixed else dtype) if wanted[0] else None
+            grad_x = self._empty_gradient(x, any_layout) if wanted[0] else None
             matrices = self.constants.weights, self.constants.steering
             grad_tables = [
                 matrix.empty_gradient(table) if want and table is not None else None
                 for table, want, matrix in zip(buffers[1:3], wanted[1:3], matrices, strict=True)
             ]
             self.kernel.backward(*buffers, winner.contiguous(), grad, grad_x, *grad_tables, stream)
-            return [None if grad_x is None else contiguous(grad_x, x.dtype)] + [
+            return [None if grad_x is None else grad_x.to(x.dtype)] + [
                 None if table is None or parameter is None else matrix.gradient(table, parameter, self._threads, stream)
                 for table, parameter, matrix in zip(grad_tables, operands[1:3], matrices, strict=True)
             ]

@@ -51,6 +51,8 @@ def nyquist_degree(size: tuple[int, ...]) -> int:
 def why_aliased(kernel: tuple[int, ...] | Ball, degree: int) -> str:
     """Empty if the grid is fine enough for the harmonics and the profiles."""
     if isinstance(kernel, Ball):
+        if kernel.knots == 1 and degree:
+            return f"knots=1 leaves only degree 0, so degrees 1 to {degree} are always zero: give more, or max_degree=0"
         voxels = kernel.radius / max(kernel.spacing)
         if degree > voxels or kernel.knots > 2 * voxels:
             return (

@@ -39,13 +39,13 @@ class Ball:
         radius = positive_real("radius", radius)
         steps = voxel_size(spacing)
         knots = integer("knots", knots, 1, MAX_KNOTS)
-        if not 1e-3 <= radius / max(steps) <= radius / min(steps) <= MAX_SIDE // 2 - 1:
+        if not 1e-3 <= radius / max(steps) <= radius / min(steps) <= MAX_SIDE // 2 - 1 + 1e-9:  # 21 / 0.7 is 30
             raise ValueError(
                 f"radius {radius:g} at spacing {steps} must span between 0.001 and {MAX_SIDE // 2 - 1} voxels "
                 f"along each axis, which is at most {MAX_SIDE} taps a side"
             )
         # Cubic interpolation reaches less than two voxels past the ball.
-        size = tuple(2 * math.ceil(radius / step) + 3 for step in steps)
+        size = tuple(min(2 * math.ceil(radius / step) + 3, MAX_SIDE) for step in steps)
         key = " ".join(map(repr, (radius, *steps, knots)))
         self.__dict__.update(radius=radius, spacing=steps, knots=knots, size=size, _key=key)
 

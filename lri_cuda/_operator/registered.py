@@ -145,9 +145,9 @@ class _Fused(torch.autograd.Function):
         wanted = ctx.needs_input_grad[1:5]
         twice = torch.is_grad_enabled()
         if not twice and not _transformed([grad]):
-            if ctx.direct and not torch.compiler.is_compiling() and _unobserved([grad, *operands]):
+            if ctx.direct and not torch.compiler.is_compiling() and _unobserved([grad, *operands]) and _has_data(grad):
                 given = Operands._make(operands)
-                grads = calls.prepare(given, ctx.config).backward(given, grad, winner, slopes, wanted)
+                grads = calls.prepare(given, ctx.config).backward(given, grad, winner, slopes, wanted, any_layout=True)
             else:
                 slopes = grad.new_empty(0, dtype=torch.float64) if slopes is None else slopes
                 grads = _conv_backward(grad, winner, slopes, wanted, *operands, *ctx.config)
@@ -209,6 +209,14 @@ def _unobserved(tensors: Sequence[Tensor | None]) -> bool:
     """Whether nothing watches or transforms a call, so that the dispatcher would only add its cost."""
     ordinary = all(tensor is None or (type(tensor) in _ORDINARY and not tensor.is_neg()) for tensor in tensors)
     return ordinary and not (private.has_tangent(tensors) or private.is_watched())
+
+
+def _has_data(tensor: Tensor) -> bool:
+    """A batch of gradients has none, and neither has autograd's own zero."""
+    try:
+        return tensor.data_ptr() != 0
+    except RuntimeError:
+        return False
 
 
 def conv(operands: Operands, config: Config) -> Tensor:

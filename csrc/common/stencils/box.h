@@ -51,6 +51,8 @@ struct Box {
   using Shape = Harmonics<kN>;
   using Basis = BoxBasis<kD, kH, kW, kN>;
   static constexpr bool kMarches = true;
+  static constexpr int kTogether =
+      kD == 3 ? 2 : 1;  // columns of one turn of the loop, which spares moving the window
   static constexpr int kState = kW * Shape::kResponses;
   static constexpr int kKnots = Basis::kKnots, kMissing = kD % 2 && kH % 2 && kW % 2 ? kN : 0;
   static constexpr int kMaps = kKnots * (kN + 1) - kMissing;
@@ -66,7 +68,7 @@ struct Box {
     using V = typename View::Value;
     const Lines<View> view(tables);
     Window<kW, Shape::kResponses, V> window;
-    LRI_ROLLED
+    LRI_UNROLL_ON_CUDA(kTogether)
     for (int column = 0, due = kW - 1, output = 0; output < count; ++column) {
       V r[Shape::kResponses];
       const uint32_t w = view.w[column];
@@ -107,23 +109,20 @@ struct Box {
   static constexpr int degree_of_map(int map) { return map ? (map + kMissing) % (kN + 1) : 0; }
   static constexpr int knot_of_map(int map) { return map ? (map + kMissing) / (kN + 1) : 0; }
 
-  // A view that has read its tables along D and H once, for the whole row. In a small box it also keeps their
-  // sums.
+  // In a small box, a view keeps the sums of its tables along D and H for the whole row.
   template <class View>
   struct Lines : View {
     static constexpr bool kSummed = kD * kH <= 9;
-    uint32_t along_d[kD], along_h[kH], line[kD][kH];
+    uint32_t line[kD][kH];
 
     LRI_INLINE explicit Lines(const View& view) : View(view) {
-      each_index<kD>([&](int i) LRI_LAMBDA { along_d[i] = view.d[i]; });
-      each_index<kH>([&](int k) LRI_LAMBDA { along_h[k] = view.h[k]; });
       each_index<kSummed * kD * kH>([&](int i) LRI_LAMBDA {
-        line[i / kH][i % kH] = along_d[i / kH] + along_h[i % kH];
+        line[i / kH][i % kH] = view.d[i / kH] + view.h[i % kH];
         asm("" : "+r"(line[i / kH][i % kH]));  // or the compiler would add them anew for each column
       });
     }
     LRI_INLINE typename View::Cell cell(int i, int k, uint32_t w) const {
-      return View::cell(kSummed ? line[i][k] + w : (along_d[i] + w) + along_h[k]);
+      return View::cell(kSummed ? line[i][k] + w : (this->d[i] + w) + this->h[k]);
     }
   };
 
@@ -243,7 +242,7 @@ struct Box {
   static LRI_INLINE void spread_degrees(const View& view, int count, Store& store) {
     using V = typename View::Value;
     Window<kW, kMaps, V> window;
-    LRI_ROLLED
+    LRI_UNROLL_ON_CUDA(kTogether)
     for (int column = 0; column < count + kW - 1; ++column) {
       V t[kMaps];
       const uint32_t w = view.w[column];

@@ -40,6 +40,10 @@ constexpr int box_knots(int d, int h, int w) {
   return last + 1;
 }
 
+// With three knots, the maps are those of radii 0, 1 and the root of 2, in place of 2. They span the same
+// profiles, but the taps at that radius then read one map and not two.
+constexpr double last_step(int knots) { return knots == 3 ? root(2) - 1 : 1; }
+
 template <int kD, int kH, int kW, int kDegree>
 struct BoxBasis {
   static constexpr int kKnots = box_knots(kD, kH, kW), kResponses = (kDegree + 1) * (kDegree + 1);
@@ -57,15 +61,17 @@ struct BoxBasis {
       for (int j = 0; j < (radius > 0 ? kResponses : 1); ++j) {
         const double harmonic = low_harmonic(j, x * unit, y * unit, z * unit) / root(kD * kH * kW);
         for (int q = 0; q < kKnots; ++q) {
-          const double hat = 1 - (radius > q ? radius - q : q - radius);
-          value[q][j][column][u] = hat > 1e-9 ? hat * harmonic : 0;
+          const double at = radius > 1 ? 1 + (radius - 1) / last_step(kKnots) : radius;  // counted in knots
+          const int below = smaller(int(at), kKnots - 2);
+          const double hat = q == below ? below + 1 - at : q == below + 1 ? at - below : 0;
+          value[q][j][column][u] = hat * hat > 1e-18 ? hat * harmonic : 0;
           sums[q][j] += value[q][j][column][u] * (x > 0 ? 2 : 1) * (y > 0 ? 2 : 1) * (z > 0 ? 2 : 1);
         }
       }
     }
     for (int q = 0; q < kKnots; ++q) {
       for (int j = 1; j < kResponses; ++j) {
-        const double mean = harmonic_term(j).parity == 0 && sums[q][0] > 0 ? sums[q][j] / sums[q][0] : 0;
+        const double mean = harmonic_term(j).parity == 0 && sums[q][0] != 0 ? sums[q][j] / sums[q][0] : 0;
         for (int tap = 0; tap < kColumns * kAlong; ++tap) {
           double& v = value[q][j][tap / kAlong][tap % kAlong];
           v -= mean * value[q][0][tap / kAlong][tap % kAlong];

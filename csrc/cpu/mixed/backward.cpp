@@ -97,6 +97,14 @@ class Worker {
         }
         const int64_t channel = (slab.sample * p_.groups + slab.group) * p_.channels + vector * kL;
         with_storage<T>(p_.dtype, [&](auto stored) {
+          if (buffers_.channels_last_gradient) {
+            const int64_t all = int64_t(p_.groups) * p_.channels;
+            auto* to = static_cast<decltype(stored)*>(buffers_.grad_input) +
+                       (slab.sample * p_.in_volume() + at) * all + channel % all;
+            for (int i = 0; i < own[2].count; ++i)
+              store_run<T>(line_[i], to + i * all, p_.channels - vector * kL);
+            return;
+          }
           auto* to = static_cast<decltype(stored)*>(buffers_.grad_input) + channel * p_.in_volume() + at;
           write_row<T>(line_, to, p_.in_volume(), p_.channels - vector * kL, own[2].count);
         });
@@ -137,6 +145,8 @@ class Worker {
   }
 
   void add_weights(T* weights) const {
+    block_.each_last_step(
+        grad_matrix_, [&](V& before, V& last) { before += (1 - p_.last_step) * last, last *= p_.last_step; });
     const int64_t count = p_.parameters();
     for (int first = 0; first < p_.channels; first += kL) {
       const int channels = smaller(kL, p_.channels - first);

@@ -74,6 +74,7 @@ class Block {
         for (int c = 0; c < channels; ++c) matrix[int64_t(first + c) * maps + map] = from[c * count];
       }
     }
+    each_last_step(matrix, [&](V& before, V& last) { last = before + p.last_step * (last - before); });
     for (int channel = 0; channel < p.filter_outputs; ++channel) {
       bias[channel] = V{};
       for (int l = 0; buffers.biased && l < lanes(channel); ++l)
@@ -84,6 +85,14 @@ class Block {
                 filters, p.responses(), parameters_);
     clear(steering, p.filter_steering());
     each_turn_entry([&](int row, int column, T factor) { steering[row] += factor * parameters_[column]; });
+  }
+
+  // Calls f(the entry of knot 1, that of knot 2) throughout a matrix, if knot 2 has been moved.
+  template <class F>
+  void each_last_step(V* entries, F&& f) const {
+    for (int c = 0; p.last_step != 1 && c < p.channels; ++c, entries += p.maps()) {
+      for (int n = 0; n <= p.degree; ++n) f(entries[1 + n], entries[p.degree + 2 + n]);
+    }
   }
 
   // Calls f(a place in `steering`, a coefficient, its factor there).

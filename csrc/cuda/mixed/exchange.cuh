@@ -21,6 +21,11 @@ struct SteeringRows {
   LRI_INLINE void operator+=(int values) { quads += values / 4; }
 };
 
+template <class T>
+LRI_DEVICE SteeringRows<T> own_rows(const Args& a) {
+  return {shared_at<Quad<T>>(a.shared.steering) + own_filter() * (a.shared.steering_pitch / 4)};
+}
+
 // Turns the block's coefficients to each coset's first rotation. They are ready after the next barrier.
 template <class T, class Shape>
 LRI_DEVICE SteeringRows<T> steer(const Tile& tile) {
@@ -41,7 +46,7 @@ LRI_DEVICE SteeringRows<T> steer(const Tile& tile) {
       });
     }
   }
-  return {reinterpret_cast<const Quad<T>*>(rows + own_filter() * a.shared.steering_pitch)};
+  return own_rows<T>(a);
 }
 
 // Fills the block's `Outputs` and its biases. They are ready after the next barrier.

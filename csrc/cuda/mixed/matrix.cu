@@ -13,9 +13,9 @@ struct Pair {
     const int lane = threadIdx.x % kFilters, channel = m.digits[0].split(job), block = m.digits[1].split(job),
               group = job;
     exists = group < m.p.groups, real = block * kFilters + lane < m.p.filters;
-    in_matrix = ((int64_t(group) * m.p.channels + channel) * m.blocks + block) * m.p.maps() * kFilters + lane;
-    in_weights = ((int64_t(group) * m.p.filters + block * kFilters + lane) * m.p.channels + channel) *
-                 m.p.parameters();
+    in_matrix = ((int64_t(group) * m.p.channels + channel) * m.blocks + block) * m.cell + lane;
+    in_weights =
+        ((int64_t(group) * m.p.filters + block * kFilters + lane) * m.p.channels + channel) * m.parameters;
   }
 };
 
@@ -23,7 +23,7 @@ LRI_INLINE int64_t pair_blocks(const Matrix& m) {
   return ceil_div<int64_t>(int64_t(m.p.groups) * m.blocks * m.p.channels, kBlock / kFilters);
 }
 
-// Calls f(map, its parameter, whether it is the first map of that parameter).
+// Calls f(map, its knot, its parameter, whether it is the first map of that parameter).
 template <class F>
 LRI_DEVICE void each_map(const Problem& p, F&& f) {
   const bool free = p.family == Family::kFree;
@@ -32,10 +32,10 @@ LRI_DEVICE void each_map(const Problem& p, F&& f) {
 #pragma unroll 1
   for (int n = 0; n < degrees; ++n) {
     const int profile = p.profiles > 1 ? n * knots : 0;
-    if (n == 0 || !missing) f(n, profile, n == 0 || profile);
+    if (n == 0 || !missing) f(n, 0, profile, n == 0 || profile);
 #pragma unroll 2
     for (int knot = 1; knot < knots; ++knot)
-      f(knot * degrees + n - missing, profile + knot, n == 0 || profile);
+      f(knot * degrees + n - missing, knot, profile + knot, n == 0 || profile);
   }
 }
 
@@ -43,8 +43,10 @@ template <class S, class T = typename Lanes<S>::Value>
 LRI_KERNEL(T)
 arrange_kernel(const __grid_constant__ Matrix m) {
   if (blockIdx.x == 0) {
+#pragma unroll 1
     for (unsigned i = threadIdx.x; i < m.source.voxel; i += kBlock)
       store(m.source.data, m.source.zeros + i, m.p.dtype, T(0));
+#pragma unroll 1
     for (unsigned i = threadIdx.x; i < m.target.voxel; i += kBlock)
       store(m.target.data, m.target.zeros + i, m.p.dtype, T(0));
   }
@@ -53,8 +55,11 @@ arrange_kernel(const __grid_constant__ Matrix m) {
   const T* weights = static_cast<const T*>(m.b.weights) + pair.in_weights;
   const Lanes<S> lanes{m.p.dtype == Dtype::kBFloat16};
   S* cell = static_cast<S*>(m.data) + pair.in_matrix;
-  each_map(m.p, [&](int map, int parameter, bool) {
-    lanes.store(cell, map, pair.real ? __ldg(weights + parameter) : T(0));
+  T before = 0;
+  each_map(m.p, [&](int map, int knot, int parameter, bool) {
+    const T weight = pair.real ? __ldg(weights + parameter) : T(0), step = m.p.last_step;
+    lanes.store(cell, map, knot == 2 && step != 1 ? before + step * (weight - before) : weight);
+    before = weight;
   });
 }
 
@@ -69,9 +74,13 @@ collect_kernel(const __grid_constant__ Matrix m) {
     T* grad = static_cast<T*>(m.b.grad_weights) + pair.in_weights;
     const Lanes<S> lanes{p.dtype == Dtype::kBFloat16};
     const S* cell = static_cast<const S*>(m.data) + pair.in_matrix;
+#pragma unroll 1
     for (int n = 1; m.first && p.missing_maps() && n < p.profiles; ++n) grad[n * p.knots] = 0;
-    each_map(p, [&](int map, int parameter, bool first) {
-      grad[parameter] = lanes.load(cell, map) + (first && m.first ? T(0) : grad[parameter]);
+    each_map(p, [&](int map, int knot, int parameter, bool first) {
+      T total = lanes.load(cell, map);
+      if (p.last_step != 1 && knot == 1) total += (1 - p.last_step) * lanes.load(cell, map + p.degree + 1);
+      if (knot == 2) total *= p.last_step;
+      grad[parameter] = total + (first && m.first ? T(0) : grad[parameter]);
     });
     return;
   }

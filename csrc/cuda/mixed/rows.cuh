@@ -196,7 +196,8 @@ void spread(const Args& args, Launcher launch);
 struct Matrix {
   Problem p;
   Buffers b;
-  int blocks;
+  int blocks, cell,
+      parameters;     // the last two of one input channel: in a block of the matrix, and in a filter
   Divisor digits[2];  // the input channels, and the blocks
   void* data;
   Maps source, target;   // whose cells of zeros `arrange` clears

@@ -22,6 +22,18 @@ void each_slab(const Problem& p, const Slab& largest, F&& f) {
   }
 }
 
+Matrix take_matrix(const Plan& plan, const Buffers& buffers, Arena& arena) {
+  const Problem& p = plan.problem;
+  void* data = arena.take<char>(plan.matrix_size() * plan.element_bytes());
+  return {p,
+          buffers,
+          plan.blocks,
+          p.maps() * kFilters,
+          p.parameters(),
+          {Divisor::of(p.channels), Divisor::of(plan.blocks)},
+          data};
+}
+
 Maps take_maps(const Plan& plan, Arena& arena, int samples, const Range* grid, int maps) {
   const int64_t voxel = plan.columns(maps),
                 size = voxel * plan.problem.groups * samples * grid[0].count * grid[1].count * grid[2].count;
@@ -69,11 +81,7 @@ int64_t most_tiles(const Plan& plan, const Device& device, const Slab& largest) 
 void forward(const Plan& plan, const Device& device, const Buffers& buffers, Arena& arena, void* stream,
              const Multiply& multiply) {
   const Problem& p = plan.problem;
-  Matrix matrix{p,
-                buffers,
-                plan.blocks,
-                {Divisor::of(p.channels), Divisor::of(plan.blocks)},
-                arena.take<char>(plan.matrix_size() * plan.element_bytes())};
+  Matrix matrix = take_matrix(plan, buffers, arena);
   const Maps maps = matrix.source = take_maps(plan, arena, plan.forward.samples, plan.forward.in, p.maps());
   double* partials = arena.take<double>(
       p.summed ? most_tiles(plan, device, plan.forward) * (kRows / 4) * p.sample_sums() : 0);
@@ -101,11 +109,7 @@ void backward(const Plan& plan, const Device& device, const Buffers& buffers, Ar
   const Problem& p = plan.problem;
   const Request& want = buffers.want;
   const Slab& largest = plan.backward;
-  Matrix matrix{p,
-                buffers,
-                plan.blocks,
-                {Divisor::of(p.channels), Divisor::of(plan.blocks)},
-                arena.take<char>(plan.matrix_size() * plan.element_bytes())};
+  Matrix matrix = take_matrix(plan, buffers, arena);
   const Maps maps = matrix.source = take_maps(plan, arena, largest.samples, largest.in, p.maps());
   const Maps grads = matrix.target = take_maps(plan, arena, largest.samples, largest.out, p.responses());
   Matrix gradient = matrix;

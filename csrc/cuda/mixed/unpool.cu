@@ -109,7 +109,9 @@ LRI_STENCIL_KERNEL unpool_kernel(const __grid_constant__ Args a) {
         __syncthreads();
       }
       if (!stores) return;
-      unpool_voxel(r, GradientSite<T>{a, a.p, rows, run + voxel % kRun, grad_coefficients});
+      constexpr bool kKeeps = Stencil::kState < 40;  // a larger stencil has no registers for these addresses
+      unpool_voxel(r, GradientSite<T>{a, a.p, kKeeps ? rows : own_rows<T>(a),
+                                      (kKeeps ? run : own_run<T>(a)) + voxel % kRun, grad_coefficients});
       Stencil::before_spread(r);
 #pragma unroll
       for (int j = 0; j < Shape::kResponses; ++j) view.lanes.store(cells + voxel * a.target.voxel, j, r[j]);
