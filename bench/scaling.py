@@ -79,6 +79,7 @@ def _overhead() -> list[Row]:
         layer, x = case.layer(), case.input(torch.device("cpu"))
         operands = Operands(x, *layer._filters(), layer.bias, None)
         call, output = calls.prepare(operands, layer._config("none")), layer(x)
+        assert isinstance(call, calls.FusedCall)
         buffers = call.kernels.buffers(operands, 0)
         whole, bare = [], []
         for _ in range(2000):

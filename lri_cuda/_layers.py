@@ -58,8 +58,8 @@ class SLRIConv3d(Layer):
         absolute: bool = True,
     ) -> None:
         super().__init__(
-            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device, dtype,
-            max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute,
+            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
+            dtype, max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute,
         )  # fmt: skip
 
     def forward(self, input: Tensor) -> Tensor:
@@ -103,8 +103,8 @@ class SSEConv3d(Layer):
         separable: bool = False,
     ) -> None:
         super().__init__(
-            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device, dtype,
-            max_degree=max_degree, separable=separable,
+            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
+            dtype, max_degree=max_degree, separable=separable,
         )  # fmt: skip
 
     def forward(self, input: Tensor) -> Tensor:
@@ -146,8 +146,8 @@ class GLRIConv3d(Layer):
         absolute: bool = True,
     ) -> None:
         super().__init__(
-            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device, dtype,
-            rotations=rotations, absolute=absolute,
+            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
+            dtype, rotations=rotations, absolute=absolute,
         )  # fmt: skip
 
     def forward(self, input: Tensor) -> Tensor:
@@ -192,8 +192,8 @@ class SRIPool3d(Layer):
         absolute: bool = True,
     ) -> None:
         super().__init__(
-            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device, dtype,
-            max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute,
+            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
+            dtype, max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute,
         )  # fmt: skip
 
     def forward(self, input: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -230,8 +230,8 @@ class GRIPool3d(Layer):
         absolute: bool = True,
     ) -> None:
         super().__init__(
-            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device, dtype,
-            rotations=rotations, absolute=absolute,
+            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
+            dtype, rotations=rotations, absolute=absolute,
         )  # fmt: skip
 
     def forward(self, input: Tensor, mask: Tensor | None = None) -> Tensor:

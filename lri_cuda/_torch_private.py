@@ -82,7 +82,7 @@ def run_pre_hooks(module: nn.Module, x: Tensor) -> Tensor:
     for key, hook in list(getattr(module, "_forward_pre_hooks", {}).items()):
         if key in getattr(module, "_forward_pre_hooks_with_kwargs", ()):
             if (result := hook(module, (x,), {})) is not None:
-                (x,) = (*result[0], *result[1].values())
+                x = [*result[0], *result[1].values()][0]
         elif (result := hook(module, (x,))) is not None:
             (x,) = result if isinstance(result, tuple) else (result,)
     return x

@@ -137,7 +137,8 @@ def install():
     torch.Tensor.is_cuda, torch.Tensor.is_cpu = property(on_gpu), property(lambda self: not on_gpu(self))
     torch.Tensor.get_device, torch.Tensor.record_stream = lambda self: on_gpu(self) - 1, lambda self, stream: None
     answers = {
-        "is_available": True, "device_count": 1, "current_device": 0, "get_device_name": "a pretend GPU", "is_bf16_supported": True,
+        "is_available": True, "device_count": 1, "current_device": 0,
+        "get_device_name": "a pretend GPU", "is_bf16_supported": True,
         "current_stream": stream, "Stream": stream, "is_current_stream_capturing": False, "synchronize": None,
         "memory_allocated": 0, "max_memory_allocated": 0, "reset_peak_memory_stats": None,
         "CUDAGraph": SimpleNamespace(replay=lambda: None),

@@ -91,7 +91,8 @@ from bench.cases import Case
 from bench.memory import _peak_here
 torch.set_num_threads(16)
 Case.input = lambda case, device: torch.randn(case.shape).to(memory_format=torch.channels_last_3d).requires_grad_()
-print(_peak_here(Case("", {shape}, {shape}[1], 3, 2, 24, same=True, operator="{operator}"), "ours", torch.device("cpu"), True))
+case = Case("", {shape}, {shape}[1], 3, 2, 24, same=True, operator="{operator}")
+print(_peak_here(case, "ours", torch.device("cpu"), True))
 """
 
 

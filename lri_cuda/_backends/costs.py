@@ -13,6 +13,7 @@ from lri_cuda._backends.problem import Problem
 
 
 class Rates(NamedTuple):
+    fold: float  # a tap of one input channel
     direct: float  # a multiply-add of a folded kernel
     moment: float  # of the basis
     mix: float  # of the moments' mix
@@ -26,8 +27,8 @@ class Rates(NamedTuple):
     turned: float  # of another size
 
 
-_CPU = Rates(0.065, 0.13, 0.035, 0.045, 5, 1.5, 1.0, 0.2, 0.8, 1.5, 3.5)
-_GPU = Rates(0.0011, 0.003, 0.0018, 0.00025, 0.02, 0.055, 0.013, 0.0009, 0.0082, 0.012, 0.025)
+_CPU = Rates(0.13, 0.07, 0.09, 0.035, 0.045, 5, 1.5, 1.0, 0.18, 0.8, 1.5, 8)
+_GPU = Rates(0, 0.0011, 0.003, 0.0018, 0.00025, 0.02, 0.055, 0.013, 0.0009, 0.0082, 0.012, 0.025)
 _LANES = {"": 16, "avx512": 16, "lanes16": 16, "avx2": 8, "portable": 4}  # filters that the mixed path takes at once
 
 
@@ -41,13 +42,13 @@ def _responses(problem: Problem) -> int:
 
 def _around_the_filters(problem: Problem) -> float:
     rates, inputs = _rates(problem), math.prod(map(min, problem.config.stride, problem.config.size))
-    return rates.read * problem.channels * inputs + rates.pool * problem.filters * _responses(problem)
+    each = rates.read * inputs + rates.fold * math.prod(problem.config.size)
+    return problem.channels * each + rates.pool * problem.filters * _responses(problem)
 
 
 def direct(problem: Problem) -> float:
     work, rates = problem.config.record.filters.work(problem.config), _rates(problem)
-    folding = 0 if problem.on_gpu else rates.moment * 2 * math.prod(problem.config.size)
-    return problem.channels * (rates.direct * problem.filters * work.direct + folding) + _around_the_filters(problem)
+    return rates.direct * problem.channels * problem.filters * work.direct + _around_the_filters(problem)
 
 
 def moments(problem: Problem) -> float:

@@ -26,6 +26,11 @@ LRI_INLINE int64_t pair_blocks(const Matrix& m) {
 // Calls f(map, its knot, its parameter, whether it is the first map of that parameter).
 template <class F>
 LRI_DEVICE void each_map(const Problem& p, F&& f) {
+  if (p.last_step != 1 && p.profiles == 3) {  // size 3 and degree 2, written out
+    f(0, 0, 0, true);
+    each_index<6>([&](int i) { f(1 + i / 2 + i % 2 * 3, 1 + i % 2, i / 2 * 3 + 1 + i % 2, true); });
+    return;
+  }
   const bool free = p.family == Family::kFree;
   const int knots = free ? p.parameters() : p.knots, degrees = free ? 1 : p.degree + 1,
             missing = p.missing_maps();

@@ -124,13 +124,11 @@ struct Tile {
            out[2].first + first[2];
   }
 
-  // The thread's first cell of the target, whose cells have `maps` maps.
-  template <class S>
-  LRI_DEVICE S* target(int maps) const {
+  // Where the thread's first cell lies in the target, whose cells have `maps` maps.
+  LRI_DEVICE uint32_t target(int maps) const {
     const int row = own_row(), plane = (group * a.slab.samples + sample) * a.own[0] + first[0] + row_d(row);
     const uint32_t voxel = (plane * a.own[1] + first[1] + row_h(row)) * a.own[2] + first[2];
-    return static_cast<S*>(a.target.data) +
-           (has(row) ? voxel * a.target.voxel + block * maps * kFilters + own_filter() : 0);
+    return voxel * a.target.voxel + block * maps * kFilters + own_filter();
   }
 
   // Fills the tables. They are ready after the next barrier.

@@ -8,7 +8,7 @@ __global__ void __launch_bounds__(kBlock, sizeof(S) < 8 && !std::is_same_v<Stenc
     spread_kernel(const __grid_constant__ Args a) {
   const Tile tile(a);
   const auto view = tile.view<S>(Stencil::kMarches, Stencil::Shape::kResponses);
-  S* cells = whole(tile.target<S>(a.p.maps()));
+  S* cells = whole(static_cast<S*>(a.target.data) + (tile.has(own_row()) ? tile.target(a.p.maps()) : 0));
   __syncthreads();
   if (!tile.has(own_row())) return;
   Stencil::spread(a.p, a.b, view, tile.length(), [&](int voxel, int map, auto value) {

@@ -90,8 +90,7 @@ LRI_STENCIL_KERNEL unpool_kernel(const __grid_constant__ Args a) {
   const Tile tile(a);
   const auto view = tile.view<S>(Stencil::kMarches, a.p.maps());
   const SteeringRows<T> rows = steer<T, Shape>(tile);
-  const bool stores = tile.has(own_row());
-  S* cells = whole(tile.target<S>(Shape::kResponses));
+  const uint32_t first_cell = opaque(tile.has(own_row()) ? tile.target(Shape::kResponses) : kOutside);
   T *run = own_run<T>(a), *exchange = shared_at<T>(a.shared.exchange);
   locate_outputs<T>(tile);
 #pragma unroll 1
@@ -108,13 +107,14 @@ LRI_STENCIL_KERNEL unpool_kernel(const __grid_constant__ Args a) {
         carry_in<S, T>(a, view.lanes, voxel);
         __syncthreads();
       }
-      if (!stores) return;
+      if (first_cell == kOutside) return;
       constexpr bool kKeeps = Stencil::kState < 40;  // a larger stencil has no registers for these addresses
       unpool_voxel(r, GradientSite<T>{a, a.p, kKeeps ? rows : own_rows<T>(a),
                                       (kKeeps ? run : own_run<T>(a)) + voxel % kRun, grad_coefficients});
       Stencil::before_spread(r);
+      S* cell = static_cast<S*>(a.target.data) + (first_cell + voxel * a.target.voxel);
 #pragma unroll
-      for (int j = 0; j < Shape::kResponses; ++j) view.lanes.store(cells + voxel * a.target.voxel, j, r[j]);
+      for (int j = 0; j < Shape::kResponses; ++j) view.lanes.store(cell, j, r[j]);
     };
     if constexpr (Shape::kSteerable) {
       Stencil::respond(a.p, a.b, view, tile.length(), visit);
