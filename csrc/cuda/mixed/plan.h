@@ -7,7 +7,9 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <functional>
+#include <vector>
 
 #include "common/steering.h"
 #include "common/stencils.h"
@@ -77,37 +79,51 @@ struct Plan {
   int64_t matrix_size() const { return problem.groups * columns(problem.maps()) * problem.channels; }
 };
 
-// Fewer samples first, then shorter sides. Forward, a slab of whole planes needs no copy of its input, so D
-// goes first. Backward, the halo costs more than that copy.
-inline Slab largest_slab(const Plan& plan, int64_t bytes, bool backward) {
-  const Problem& p = plan.problem;
-  Slab slab{0, 1, {{0, p.out[0]}, {0, p.out[1]}, {0, p.out[2]}}, {}};
-  const auto sample_bytes = [&] {
-    // The product may copy its input, and make a piece of the input's gradient.
-    double inputs = plan.columns(p.maps()) + (1 + backward) * p.channels,
-           outputs = backward * plan.columns(p.responses());
-    for (int a = 0; a < 3; ++a) {
-      slab.in[a].count = most_read(p, a, slab.out[a].count);
-      inputs *= slab.in[a].count, outputs *= slab.out[a].count;
-    }
-    return (inputs + outputs) * p.groups * plan.element_bytes();
-  };
-  int cuts[3] = {1, 1, 1};
-  while (sample_bytes() > bytes) {
-    const double favour[3] = {backward ? 1.0 : 8.0, 1, 0.25};
-    double length[3];
-    for (int a = 0; a < 3; ++a)
-      length[a] = slab.out[a].count > 4 ? favour[a] * slab.out[a].count : slab.out[a].count / 8.0;
-    const int a = int(std::max_element(length, length + 3) - length);
-    int& side = slab.out[a].count;
-    if (side == 1) break;
-    cuts[a] += 1 + cuts[a] / 8;
-    side = std::min(side - 1, side > 8 ? round_up(ceil_div(p.out[a], cuts[a]), 4) : side);
-    if (side > 4) side = side / 4 * 4;  // whole tiles of rows
+// The sides that cut an axis into nearly equal parts, of whole tiles where they are long enough.
+inline std::vector<int> sides(int length, int tile) {
+  std::vector<int> result{length};
+  for (int64_t parts = 2; result.back() > 1; parts += 1 + parts / 6) {
+    const int side = int(ceil_div<int64_t>(length, parts)),
+              whole = side >= tile ? round_up(side, tile) : side;
+    if (whole < result.back()) result.push_back(whole);
   }
-  const int64_t most = std::clamp<int64_t>(int64_t(bytes / sample_bytes()), 1, p.batch);
-  slab.samples = int(ceil_div(p.batch, ceil_div(p.batch, most)));
-  return slab;
+  return result;
+}
+
+// Of those that fit in `bytes`, the slab with which a pass moves fewest bytes. A slab's launches count as
+// kSlabBytes.
+inline Slab largest_slab(const Plan& plan, int64_t bytes, bool backward) {
+  constexpr double kSlabBytes = 32 << 20;
+  const Problem& p = plan.problem;
+  const auto shaped = [&](int d, int h, int w) {
+    return Slab{0,
+                1,
+                {{0, d}, {0, h}, {0, w}},
+                {{0, most_read(p, 0, d)}, {0, most_read(p, 1, h)}, {0, most_read(p, 2, w)}}};
+  };
+  Slab best = shaped(1, 1, 1);
+  double least = HUGE_VAL;
+  const std::vector<int> heights = sides(p.out[1], 4), widths = sides(p.out[2], kRun);
+  for (int d : sides(p.out[0], 4)) {
+    for (int h : heights) {
+      for (int w : widths) {
+        Slab slab = shaped(d, h, w);
+        const double channel = double(p.groups) * plan.element_bytes(), inputs = channel * slab.inputs();
+        const double maps =
+            inputs * plan.columns(p.maps()) + backward * channel * d * h * w * plan.columns(p.responses());
+        // The products may copy the input, and make a piece of its gradient. Whole planes seldom need that.
+        const double copies = inputs * p.channels * (1 + backward);
+        if (maps + copies > bytes) continue;
+        const int64_t most = std::min(p.batch, int64_t(bytes / (maps + copies)));
+        slab.samples = int(ceil_div(p.batch, ceil_div(p.batch, most)));
+        const double count = double(ceil_div(p.out[0], d)) * ceil_div(p.out[1], h) * ceil_div(p.out[2], w);
+        const double cost =
+            count * (maps + (h == p.out[1] && w == p.out[2] ? 0 : 2 * copies) + kSlabBytes / slab.samples);
+        if (cost < least) least = cost, best = slab;
+      }
+    }
+  }
+  return best;
 }
 
 inline Plan make_plan(const Problem& p, int shared_limit, int64_t scratch_bytes) {
