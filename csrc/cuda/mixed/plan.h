@@ -93,7 +93,7 @@ inline std::vector<int> sides(int length, int tile) {
 // Of those that fit in `bytes`, the slab with which a pass moves fewest bytes. A slab's launches count as
 // kSlabBytes.
 inline Slab largest_slab(const Plan& plan, int64_t bytes, bool backward) {
-  constexpr double kSlabBytes = 32 << 20;
+  constexpr double kSlabBytes = 128 << 20;
   const Problem& p = plan.problem;
   const auto shaped = [&](int d, int h, int w) {
     return Slab{0,
