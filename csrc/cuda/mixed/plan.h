@@ -118,7 +118,8 @@ inline Slab largest_slab(const Plan& plan, int64_t bytes, bool backward) {
         slab.samples = int(ceil_div(p.batch, ceil_div(p.batch, most)));
         const double count = double(ceil_div(p.out[0], d)) * ceil_div(p.out[1], h) * ceil_div(p.out[2], w);
         const double cost =
-            count * (maps + (h == p.out[1] && w == p.out[2] ? 0 : 2 * copies) + kSlabBytes / slab.samples);
+            count * (maps * (1 + 4.0 / w) + (h == p.out[1] && w == p.out[2] ? 0 : 2 * copies) +
+                     kSlabBytes / slab.samples);
         if (cost < least) least = cost, best = slab;
       }
     }
