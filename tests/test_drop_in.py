@@ -209,4 +209,4 @@ def test_the_compile_cache_keeps_no_path(tmp_path, monkeypatch):
         for build in ("unbuilt", "built")
     )
     assert slow.stdout.split() == ["0", "plain"] and "because it was not built" in slow.stderr, slow.stderr
-    assert fast.stdout.split() == ["1", "moments"] and "slower" not in fast.stderr, fast.stderr
+    assert fast.stdout.split() == ["1", "direct"] and "slower" not in fast.stderr, fast.stderr

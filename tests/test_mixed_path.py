@@ -35,7 +35,7 @@ def test_slabs_that_threads_share(kind, count, threads):
 
 
 @pytest.mark.parametrize("operator", OPERATORS)
-@pytest.mark.parametrize("name", ["wide3", "wide5", "deep128", "deep320"])
+@pytest.mark.parametrize("name", ["wide3", "wide5-64", "deep128", "deep320"])
 def test_wide_layers_take_it(name, operator):
     case = replace(CASES[name], operator=operator)
     with torch.no_grad():

@@ -105,6 +105,11 @@ class PlainCall:
         wanted: Sequence[bool],
         any_layout: bool = False,
     ) -> list[Tensor | None]:
+        if not self.problem.batch:  # PyTorch may leave a sum over no samples unwritten
+            return [
+                t.new_zeros(t.shape) if want and t is not None else None
+                for t, want in zip(operands, wanted, strict=False)
+            ]
         with private.with_autograd():
             leaves = [t if t is None else t.detach().requires_grad_(w) for t, w in zip(operands, wanted, strict=False)]
             inputs = [leaf for leaf in leaves if leaf is not None and leaf.requires_grad]

@@ -91,7 +91,7 @@ inline std::vector<int> sides(int length, int tile) {
 }
 
 // Of those that fit in `bytes`, the slab with which a pass moves fewest bytes. A slab's launches count as
-// kSlabBytes.
+// kSlabBytes, and the start of each row as four voxels.
 inline Slab largest_slab(const Plan& plan, int64_t bytes, bool backward) {
   constexpr double kSlabBytes = 128 << 20;
   const Problem& p = plan.problem;
