@@ -30,7 +30,7 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
 
 
 def triple(name: str, value: Any, low: int, high: int) -> tuple[int, ...]:
-    sequence = not isinstance(value, int | str) and hasattr(value, "__len__")
+    sequence = not isinstance(value, (int, str)) and hasattr(value, "__len__")
     values = tuple(value) if sequence else (value,)
     if len(values) not in (1, 3):
         raise ValueError(f"{name} must be one integer or three, got {value!r}")

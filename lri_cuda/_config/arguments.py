@@ -77,7 +77,7 @@ def max_degree(value: int | None, kernel: Size | Ball) -> int:
 
 def rotations_key(value: Any) -> str:
     """The form in which a rotation set goes through the registered operators: see `rotation_set`."""
-    if not isinstance(value, int) and isinstance(value, Tensor | np.ndarray | list | tuple):
+    if not isinstance(value, int) and isinstance(value, (Tensor, np.ndarray, list, tuple)):
         try:
             matrices = np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=float)
         except (TypeError, ValueError):

@@ -23,7 +23,7 @@ class Window(NamedTuple):
         """With `padding` as Conv3d takes it. As there, "same" puts the extra voxel of an odd total after."""
         if not isinstance(padding, str):
             return Window(size, stride, (*padding, *padding), dilation)
-        totals = [d * (k - 1) * (padding == "same") for d, k in zip(dilation, size, strict=True)]
+        totals = [d * (k - 1) if padding == "same" else 0 for d, k in zip(dilation, size, strict=True)]
         return Window(size, stride, (*[t // 2 for t in totals], *[t - t // 2 for t in totals]), dilation)
 
     @staticmethod

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -79,7 +80,8 @@ class Pooling(ABC):
         """The standard deviation that radial profiles start with."""
 
 
-class Kind(NamedTuple):
+@dataclass(frozen=True)
+class Kind:
     filters: Filters
     pooling: Pooling
 

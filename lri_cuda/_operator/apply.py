@@ -11,6 +11,7 @@ from lri_cuda._backends.plain import weighted_sums
 from lri_cuda._config import Config, Operands, table_dtype
 from lri_cuda._config.checks import require_tensor
 from lri_cuda._config.window import Window
+from lri_cuda._kinds import kind_named
 from lri_cuda._operator import registered
 from lri_cuda._operator.symbolic import one_node
 
@@ -95,10 +96,11 @@ def apply(operands: Operands, config: Config, padding_mode: str = "zeros") -> Te
     if x.dim() != 5:
         raise ValueError(f"input must have shape [B, C, D, H, W] or [C, D, H, W], got {list(x.shape)}")
 
-    device = x.device.type
+    # PyTorch 2.9 can't compile a named tuple's properties.
+    device, window = x.device.type, Window(config.size, config.stride, config.padding, config.dilation)
     castable = x.is_floating_point() and x.dtype != torch.float64 and weight.dtype != torch.float64
     if castable and device != "meta" and torch.is_autocast_enabled(device):
-        x = x.to(torch.float32 if config.record.pooling.overflows_half else torch.get_autocast_dtype(device))
+        x = x.to(torch.float32 if kind_named(config.kind).pooling.overflows_half else torch.get_autocast_dtype(device))
         weight = weight.float()
         coefficients = None if coefficients is None else coefficients.float()
         bias = None if bias is None else bias.float()
@@ -106,7 +108,7 @@ def apply(operands: Operands, config: Config, padding_mode: str = "zeros") -> Te
         raise TypeError(f"input has dtype {x.dtype}, but the parameters have {weight.dtype}")
 
     if mask is not None:
-        mask = on_output_grid(mask, x, config.window)
+        mask = on_output_grid(mask, x, window)
     if padding_mode != "zeros":
-        x, config = _pad(x, config.window, padding_mode), config._replace(padding=(0,) * 6)
+        x, config = _pad(x, window, padding_mode), config._replace(padding=(0,) * 6)
     return registered.conv(Operands(x, weight, coefficients, bias, mask), config)
