@@ -1,6 +1,7 @@
 """The build finds nvcc and honours its variables, and the compiled CUDA kernels meet their static targets."""
 
 import contextlib
+import subprocess
 
 import pytest
 import torch
@@ -91,3 +92,9 @@ def test_forcing_cuda_on_or_off(monkeypatch):
 def test_a_gpu_without_kernels_is_told_the_fix(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
     assert "LRI_CUDA_BUILD=1 pip install" in extension.why_not_native.__wrapped__(torch.device("cuda:0"))
+
+
+def test_the_module_uses_no_mmx_register():
+    """They share their state with x87 arithmetic, which NumPy's linear algebra uses."""
+    listing = subprocess.run(["objdump", "-d", extension.native.__file__], capture_output=True, text=True, check=True)
+    assert listing.stdout.count("%mm") == 0 and "ret" in listing.stdout

@@ -27,6 +27,7 @@ from tools.cuda_toolkit import Toolkit, architectures, find_toolkit, gencode_fla
 ROOT = Path(__file__).resolve().parents[1]
 CSRC = ROOT / "csrc"
 FOLDER = ROOT / "build" / "native"  # of all builds in a checkout
+ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
 NVCC_FLAGS = ["-std=c++17", "-O3", "--expt-relaxed-constexpr", f"-I{CSRC}"]
 
 # Slowest first: where objects share an inline function, the linker keeps the first, which all can run.
@@ -94,12 +95,14 @@ class Build:
         fixed = ["-std=c++17", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wall", "-Wno-psabi"]
         # GCC 12 may index a loop from address 0, take that for a null access, and drop all calls of the function.
         fixed.append("-fno-delete-null-pointer-checks")
+        # It may also park values in MMX registers and leave them so, after which the process's x87 sums give NaN.
+        fixed += ["-mno-mmx"] if ON_X86 else []
         command = [*compiler(), *fixed, *self.flags, *extra, f"-I{CSRC}", "-x", "c++"]
         self._add(source, command, tag)
 
     def add_cpu(self, variants: dict[str, list[str]] | None = None) -> None:
         if variants is None:
-            variants = PORTABLE | (X86 if platform.machine().lower() in ("x86_64", "amd64") else {})
+            variants = PORTABLE | (X86 if ON_X86 else {})
         present = {"portable": "-DLRI_PORTABLE_VARIANT", "avx2": "-DLRI_X86_VARIANTS", "lanes16": "-DLRI_TEST_VARIANT"}
         sources = sorted((CSRC / "cpu").rglob("*.cpp"))
         vectorised = [source for source in sources if source.stem in ("forward", "backward", "stencil")]
