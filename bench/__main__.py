@@ -14,10 +14,12 @@ COMMANDS = {
     "speed": "time of the named cases, and against orientations, degree, size and volume",
     "memory": "peak memory of the named cases, and against orientations, degree, size and volume",
     "scaling": "threads, the cost of a call, fused pooling, masks, rotation sets and a whole scan",
-    "sweep": "look for shapes at which the layers are slower than the reference",
+    "sweep": "look for shapes at which the layers are slower than the reference, or than their neighbours",
     "invariance": "error against the angle of rotation, beside Conv3d, e3nn and escnn",
     "concepts": "draw a turned pattern, and Conv3d's and S-LRI's responses to it",
     "paper": "train the paper's networks on its synthetic textures, and print its tables",
+    "segmentation": "train MONAI networks beside their equivariant copies, and print their Dice",
+    "network": "time and memory of a DynUNet's step, beside its equivariant copy",
     "machine-code": "run the compiled CUDA kernels on the host, and count instructions, launches and bytes",
     "cuda-report": "registers and spills of the compiled CUDA kernels",
 }

@@ -13,7 +13,7 @@ import torch
 from bench.cases import Case
 from bench.timing import interleave
 from lri_cuda._backends import extension, work
-from lri_cuda._cli.diagnostics import without_tf32
+from lri_cuda._precision import without_tf32
 from tools.native_build import PORTABLE, X86, compiler
 
 _SIDE = 8192

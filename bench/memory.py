@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import argparse
 import ctypes
+import math
 import multiprocessing
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +32,20 @@ def _resident(field: str) -> int:
     return 1024 * int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
 
 
+def growth(work: Callable[[], object], device: torch.device) -> int:
+    """The most bytes that it takes at any one time."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        work()
+        return torch.cuda.max_memory_allocated(device) - before
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # or freed pages would be reused unseen
+    Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+    before = _resident("VmRSS")
+    work()
+    return _resident("VmHWM") - before
+
+
 def _peak_here(case: Case, name: str, device: torch.device, train: bool) -> float:
     module = contenders.build(name, case, case.layer()).to(device)
     prepare: Any = timing.step if train else timing.forward
@@ -40,33 +56,34 @@ def _peak_here(case: Case, name: str, device: torch.device, train: bool) -> floa
     channels = timing.forward(module, small.input(device))().shape[1]
     shape = (len(x), channels, *case.layer()._config("none").window.output_grid(x.shape[2:]))
     upstream = torch.randn(shape, device=device) if train else None
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-        before = torch.cuda.memory_allocated(device)
-    else:
-        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # or freed pages would be reused unseen
-        Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
-        before = _resident("VmRSS")
-    with torch.set_grad_enabled(train):
-        output = module(x)
-        if train:
-            output.backward(upstream)
-    peak = torch.cuda.max_memory_allocated(device) if device.type == "cuda" else _resident("VmHWM")
-    return max(0, peak - before - output.nbytes - (x.nbytes if x.grad is not None else 0)) / 1e6
+
+    def work() -> None:
+        with torch.set_grad_enabled(train):
+            output = module(x)
+            if train:
+                output.backward(upstream)
+
+    peak = growth(work, device)
+    return max(0, peak - math.prod(shape) * x.itemsize - (x.nbytes if x.grad is not None else 0)) / 1e6
 
 
-def peak(case: Case, name: str, device: torch.device, train: bool = True) -> float:
-    """In MB, and on the CPU from a fresh process. NaN if it ran out of memory."""
+def alone(measure: Callable[[], float], device: torch.device) -> float:
+    """On the CPU, in a fresh process. NaN if it ran out of memory."""
     if device.type == "cuda":  # the allocator keeps count, so no fresh process is needed
         try:
-            return _peak_here(case, name, device, train)
+            return measure()
         except torch.OutOfMemoryError:
             return float("nan")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         try:
-            return pool.submit(_peak_here, case, name, device, train).result()
+            return pool.submit(measure).result()
         except BrokenProcessPool:
             return float("nan")
+
+
+def peak(case: Case, name: str, device: torch.device, train: bool = True) -> float:
+    """In MB."""
+    return alone(partial(_peak_here, case, name, device, train), device)
 
 
 def memory_table(cases: Sequence[Case], names: Sequence[str], device: torch.device) -> list[dict[str, Any]]:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from bench import contenders
 from bench.cases import Case
-from lri_cuda._cli.diagnostics import without_tf32
+from lri_cuda._precision import without_tf32
 
 Call = Callable[[], object]
 _SAMPLE_MS = 5  # on a GPU, where one call may take only microseconds

@@ -31,7 +31,7 @@ FIELD, SIDE = 56, 32  # a cube of 56 mm, which holds a hippocampus at any angle,
 
 
 def load(folder: Path) -> tuple[Tensor, Tensor]:
-    """[N, 3, FIELD³] of the standardised image and the labels' indicators, and which volumes are held out."""
+    """[N, 3, FIELD³] of the standardised image and the labels' indicators, and in which fifth of the subjects each is."""
     volumes, numbers = [], []
     for path in sorted((folder / "images").glob("hippocampus_*.nii.gz")):
         image, labels = (
@@ -44,7 +44,7 @@ def load(folder: Path) -> tuple[Tensor, Tensor]:
         numbers.append(int(path.name[len("hippocampus_") : -len(".nii.gz")]))
     # The files give no subjects. Numbers 2n - 1 and 2n may be one person's two sides, so they stay together.
     subjects = torch.unique((torch.tensor(numbers) + 1) // 2, return_inverse=True)[1]
-    return torch.stack(volumes), subjects % 5 == 0
+    return torch.stack(volumes), subjects % 5
 
 
 def resample(volumes: Tensor, rng: np.random.Generator | None) -> tuple[Tensor, Tensor]:
@@ -103,7 +103,8 @@ def main() -> None:
     options = parser.parse_args()
     if not any((options.folder / "images").glob("hippocampus_*.nii.gz")) or not options.seconds > 0:
         parser.error("FOLDER must hold images/hippocampus_*.nii.gz, and --seconds must be positive")
-    volumes, held_out = (tensor.to(options.device) for tensor in load(options.folder))
+    volumes, fifth = (tensor.to(options.device) for tensor in load(options.folder))
+    held_out = fifth == 0
     upright = resample(volumes[held_out], None)
     tests = (
         upright,

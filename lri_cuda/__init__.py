@@ -4,9 +4,9 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from lri_cuda import functional
-from lri_cuda._convert import convert
 from lri_cuda._geometry.ball import Ball
-from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d
+from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
+from lri_cuda._networks import convert, init_network, make_equivariant
 from lri_cuda._version import __version__
 
 __all__ = [
@@ -15,10 +15,13 @@ __all__ = [
     "GRIPool3d",
     "SLRIConv3d",
     "SRIPool3d",
+    "SSBConv3d",
     "SSEConv3d",
     "__version__",
     "convert",
     "functional",
+    "init_network",
+    "make_equivariant",
 ]
 
 

@@ -37,6 +37,7 @@ class Layer(nn.Module):
     """
 
     _kind: str
+    _mirrors = False  # for pickles that don't have it
     bias: Tensor | None
 
     def __init__(
@@ -57,6 +58,7 @@ class Layer(nn.Module):
         rotations: Rotations = 1,
         separable: bool = False,
         absolute: bool = True,
+        mirrors: bool = False,
     ) -> None:
         super().__init__()
         self.in_channels = _limits.integer("in_channels", in_channels, 1, _limits.MAX_CHANNELS)
@@ -75,6 +77,7 @@ class Layer(nn.Module):
         self._rotations = arguments.rotations_key(rotations)
         self._separable = _limits.flag("separable", separable)
         self.absolute = _limits.flag("absolute", absolute)
+        self._mirrors = _limits.flag("mirrors", mirrors)
         if dtype is not None and dtype not in FLOAT_TYPES:
             raise TypeError(f"dtype must be float32, float64, float16 or bfloat16, got {dtype!r}")
 
@@ -115,7 +118,7 @@ class Layer(nn.Module):
             window.size,
             "" if self.ball is None else self.ball._key,
             self._degree,
-            self._rotations,
+            arguments.with_mirrors(self._rotations, self._mirrors),
             self.absolute,
             self.out_channels,
             window.stride,
@@ -140,6 +143,8 @@ class Layer(nn.Module):
         if kind.pooling.oriented:
             count = self._rotations if self._rotations.isdecimal() else f"<{len(self._rotations.split()) // 9} given>"
             shown |= {"rotations": count, "absolute": str(self.absolute)}
+            shown |= {"mirrors": "True"} if self._mirrors else {}
+        shown |= kind.pooling.settings()
         first = f"{self.in_channels}, {self.out_channels}, kernel_size={self.ball or self.kernel_size}"
         return ", ".join([first, *(f"{name}={value}" for name, value in shown.items())])
 
@@ -205,9 +210,17 @@ def rotations(self: Layer) -> Rotations:
 
 
 def rotation_matrices(self: Layer) -> Tensor:
-    """[M, 3, 3], acting on (D, H, W) offsets. Orientation i of the filter f is p ↦ f(R[i]⁻¹p)."""
-    weight = self._filters()[0]
-    return torch.tensor(rotation_set(self._rotations).matrices, dtype=table_dtype(weight.dtype), device=weight.device)
+    """[M, 3, 3], acting on (D, H, W) offsets. Orientation i of the filter f is p ↦ f(R[i]⁻¹p).
+
+    With `mirrors`, the set's rotations come first, and then their negatives in the same order.
+    """
+    weight, matrices = self._filters()[0], rotation_set(self._config("none").rotations).matrices
+    return torch.tensor(matrices, dtype=table_dtype(weight.dtype), device=weight.device)
+
+
+def mirrors(self: Layer) -> bool:
+    """Whether each filter's mirror images are tried too."""
+    return self._mirrors
 
 
 def max_degree(self: Layer) -> int:

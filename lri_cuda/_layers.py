@@ -10,6 +10,7 @@ from torch import Tensor
 from lri_cuda import _layer_base as members
 from lri_cuda._config.arguments import Rotations, Size
 from lri_cuda._geometry.ball import Ball
+from lri_cuda._kinds import ssb_kind
 from lri_cuda._layer_base import Layer
 
 
@@ -26,6 +27,7 @@ class SLRIConv3d(Layer):
         rotations: 1, 4, a multiple of 24 up to 4,608, or a [M, 3, 3] tensor.
         separable: one radial profile for all degrees.
         absolute: if false, the signed maximum.
+        mirrors: also try each filter's mirror images, so that the output follows reflections too.
 
     >>> SLRIConv3d(1, 4, 7, padding="same", rotations=72)(torch.rand(2, 1, 16, 16, 16)).shape
     torch.Size([2, 4, 16, 16, 16])
@@ -37,6 +39,7 @@ class SLRIConv3d(Layer):
     pooled, orientation = members.pooled, members.orientation
     max_degree, separable = property(members.max_degree), property(members.separable)
     rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
+    mirrors = property(members.mirrors)
 
     def __init__(
         self,
@@ -56,10 +59,11 @@ class SLRIConv3d(Layer):
         rotations: Rotations = 24,
         separable: bool = False,
         absolute: bool = True,
+        mirrors: bool = False,
     ) -> None:
         super().__init__(
             in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
-            dtype, max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute,
+            dtype, max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute, mirrors=mirrors,
         )  # fmt: skip
 
     def forward(self, input: Tensor) -> Tensor:
@@ -112,12 +116,66 @@ class SSEConv3d(Layer):
         return self._run(input, "none")
 
 
+class SSBConv3d(Layer):
+    """The solid spherical bispectrum of each filter. Unlike SSE, it sees how the degrees lie to each other.
+
+        out[o·T + t] = s(∫ f_a · f_b · f_c over the sphere) + bias,   f_n = Σ_m r[o, n² + n + m] · Y_nm
+
+    with `r` and the arguments as in `SSEConv3d`. The T triples of degrees have a ≤ b ≤ c ≤ a + b and an even sum, and
+    are ordered by c, then b, then a: 000; 011; 112, 022, 222; 123, 033, 233; ... It needs no set of rotations.
+
+    Args:
+        log: s(v) is sign(v) · log(1 + |v|), which tames the third power. If false, it is v.
+
+    >>> layer = SSBConv3d(1, 16, 7)
+    >>> layer.radial.shape, layer(torch.rand(1, 9, 9, 9)).shape
+    (torch.Size([2, 1, 4, 7]), torch.Size([16, 3, 3, 3]))
+    """
+
+    radial: Tensor
+    pooled = members.pooled
+    max_degree, separable = property(members.max_degree), property(members.separable)
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size | Ball,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: str = "zeros",
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        *,
+        max_degree: int | None = None,
+        separable: bool = False,
+        log: bool = True,
+    ) -> None:
+        self._kind = ssb_kind(log)
+        super().__init__(
+            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
+            dtype, max_degree=max_degree, separable=separable,
+        )  # fmt: skip
+
+    @property
+    def log(self) -> bool:
+        """Whether the output is the signed logarithm."""
+        return self._kind == ssb_kind(True)
+
+    def forward(self, input: Tensor) -> Tensor:
+        """[B, in, D, H, W] -> [B, out, ...], or the same without B."""
+        return self._run(input, "none")
+
+
 class GLRIConv3d(Layer):
     """The strongest response of each free cubic kernel over 1, 4 or 24 right-angle rotations.
 
         out[o] = max_R |Σ_i x[i] ⋆ weight[o, i] turned by R| + bias[o]
 
-    The leading arguments are those of `nn.Conv3d`. With `absolute=False` it takes the signed maximum.
+    The leading arguments are those of `nn.Conv3d`. `absolute` and `mirrors` are as in `SLRIConv3d`.
 
     >>> GLRIConv3d(1, 2, 3).orientation(torch.rand(1, 1, 4, 4, 4)).shape
     torch.Size([1, 2, 2, 2, 2])
@@ -127,6 +185,7 @@ class GLRIConv3d(Layer):
     weight: Tensor
     pooled, orientation = members.pooled, members.orientation
     rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
+    mirrors = property(members.mirrors)
 
     def __init__(
         self,
@@ -144,10 +203,11 @@ class GLRIConv3d(Layer):
         *,
         rotations: int = 24,
         absolute: bool = True,
+        mirrors: bool = False,
     ) -> None:
         super().__init__(
             in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
-            dtype, rotations=rotations, absolute=absolute,
+            dtype, rotations=rotations, absolute=absolute, mirrors=mirrors,
         )  # fmt: skip
 
     def forward(self, input: Tensor) -> Tensor:
@@ -171,6 +231,7 @@ class SRIPool3d(Layer):
     coefficients: Tensor
     max_degree, separable = property(members.max_degree), property(members.separable)
     rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
+    mirrors = property(members.mirrors)
 
     def __init__(
         self,
@@ -190,10 +251,11 @@ class SRIPool3d(Layer):
         rotations: Rotations = 24,
         separable: bool = False,
         absolute: bool = True,
+        mirrors: bool = False,
     ) -> None:
         super().__init__(
             in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
-            dtype, max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute,
+            dtype, max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute, mirrors=mirrors,
         )  # fmt: skip
 
     def forward(self, input: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -211,6 +273,7 @@ class GRIPool3d(Layer):
     _kind = "g_lri"
     weight: Tensor
     rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
+    mirrors = property(members.mirrors)
 
     def __init__(
         self,
@@ -228,10 +291,11 @@ class GRIPool3d(Layer):
         *,
         rotations: int = 24,
         absolute: bool = True,
+        mirrors: bool = False,
     ) -> None:
         super().__init__(
             in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
-            dtype, rotations=rotations, absolute=absolute,
+            dtype, rotations=rotations, absolute=absolute, mirrors=mirrors,
         )  # fmt: skip
 
     def forward(self, input: Tensor, mask: Tensor | None = None) -> Tensor:

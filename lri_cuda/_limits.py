@@ -9,6 +9,7 @@ from typing import Any
 MAX_DEGREE = 8
 MAX_SIDE = 63
 MAX_KNOTS = 32
+MAX_BALL_ENTRIES = 2**24  # knots × harmonics × the taps of an octant
 MAX_ROTATIONS = 4608
 MAX_CHANNELS = 2**16
 MAX_STEP = 2**20  # stride, dilation and padding

@@ -13,7 +13,7 @@ import numpy as np
 
 from lri_cuda._config import Config
 from lri_cuda._geometry.ball import Ball
-from lri_cuda._geometry.rotations import rotation_set
+from lri_cuda._geometry.rotations import MIRRORED, rotation_set
 
 KEY = "lri_cuda"
 _current_load: tuple[object, set[str]] = None, set()
@@ -30,8 +30,9 @@ def describe(config: Config) -> dict[str, str]:
     if kind.filters.steerable:
         found["max_degree"] = str(config.degree)
     if kind.pooling.oriented:
-        found |= {"rotations": _rotations(config.rotations), "absolute": str(config.absolute)}
-    return found
+        found |= {"rotations": _rotations(config.rotations.removeprefix(MIRRORED)), "absolute": str(config.absolute)}
+        found["mirrors"] = str(config.rotations.startswith(MIRRORED))
+    return found | kind.pooling.settings()
 
 
 def _rotations(key: str) -> str:

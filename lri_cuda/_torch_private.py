@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.nn.utils import prune
 
 _C: Any = torch._C
 _MODULES: Any = nn.modules.module
@@ -86,3 +87,26 @@ def run_pre_hooks(module: nn.Module, x: Tensor) -> Tensor:
         elif (result := hook(module, (x,))) is not None:
             (x,) = result if isinstance(result, tuple) else (result,)
     return x
+
+
+def pre_hooks(module: nn.Module) -> list[Any]:
+    return list(getattr(module, "_forward_pre_hooks", {}).values())
+
+
+def carry_hooks(old: nn.Module, new: nn.Module, copy: Callable[[Any], Any]) -> list[str]:
+    """Gives `new` copies of the hooks around a call, and names the others: those are about `old`'s weights."""
+    notes = []
+    for name, hooks in vars(old).items():
+        if "hook" not in name or not hooks or name not in vars(new):
+            continue
+        if not isinstance(hooks, dict):
+            setattr(new, name, hooks)
+        elif "state_dict" in name:
+            notes.append("its state_dict hooks are not carried over")
+        else:
+            for key, hook in hooks.items():
+                if type(hook).__module__.startswith("torch.nn.utils") or isinstance(hook, prune.BasePruningMethod):
+                    notes.append(f"its {type(hook).__name__} is not carried over")
+                else:
+                    getattr(new, name)[key] = copy(hook)
+    return list(dict.fromkeys(notes))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 
 
 def turn_exactly(x: Tensor, rotation: np.ndarray) -> Tensor:
-    """By a right-angle rotation."""
+    """By a right-angle rotation, or its mirror image."""
     source = abs(rotation).argmax(axis=1)
     turned = x.permute(*range(x.dim() - 3), *(x.dim() - 3 + source).tolist())
     return turned.flip([axis - 3 for axis in range(3) if rotation[axis, source[axis]] < 0]).contiguous()
@@ -27,3 +28,20 @@ def turn(
     volumes = x.detach().cpu().double().reshape(-1, *x.shape[-3:]).numpy()
     turned = [ndimage.affine_transform(volume, matrix, offset, order=3, mode="nearest") for volume in volumes]
     return torch.from_numpy(np.stack(turned)).reshape(x.shape).to(x)
+
+
+def outputs_of(value: Any) -> list[Tensor]:
+    """The tensors in a model's output, which may be lists and dicts of them."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, (list, tuple)):
+        return [tensor for item in value for tensor in outputs_of(item)]
+    return [value] if isinstance(value, Tensor) else []
+
+
+def relative_error(actual: Tensor, expected: Tensor) -> float:
+    """As a root mean square. It is infinite if the shapes differ."""
+    if actual.shape != expected.shape:
+        return float("inf")
+    difference = (actual.double() - expected.double()).norm()
+    return float(difference and difference / expected.double().norm())

@@ -16,10 +16,11 @@ from lri_cuda._config.arguments import Rotations, Size
 from lri_cuda._config.checks import require_tensor
 from lri_cuda._config.window import Window
 from lri_cuda._geometry.ball import Ball
+from lri_cuda._kinds import KINDS, ssb_kind
 from lri_cuda._operator.apply import apply
 from lri_cuda._operator.symbolic import one_node
 
-__all__ = ["g_lri_conv3d", "s_lri_conv3d", "sse_conv3d"]
+__all__ = ["g_lri_conv3d", "s_lri_conv3d", "ssb_conv3d", "sse_conv3d"]
 
 
 def _shape(name: str, tensor: Tensor, layout: str) -> list[int]:
@@ -34,7 +35,7 @@ def _run(
     kind: str,
     kernel: Size | Ball,
     degree: int,
-    rotations: Rotations,
+    rotations: str,
     absolute: bool,
     out_channels: int,
     conv: tuple[Size, Size | str, Size, int],
@@ -48,7 +49,7 @@ def _run(
         size,
         kernel._key if isinstance(kernel, Ball) else "",
         degree,
-        arguments.rotations_key(rotations),
+        rotations,
         _limits.flag("absolute", absolute),
         _limits.integer("out_channels", out_channels, 1, _limits.MAX_CHANNELS),
         stride,
@@ -58,6 +59,20 @@ def _run(
         "none",
     )
     return apply(operands, config)
+
+
+def _unsteered(
+    operands: Operands,
+    kind: str,
+    kernel: Size | Ball,
+    max_degree: int | None,
+    out_channels: int | None,
+    conv: tuple[Size, Size | str, Size, int],
+) -> Tensor:
+    filters, _, profiles, _ = _shape("radial", operands.weight, "[filters, in / groups, profiles, knots]")
+    degree = arguments.max_degree(profiles - 1 if max_degree is None and profiles > 1 else max_degree, kernel)
+    channels = filters * KINDS[kind].pooling.channels(degree) if out_channels is None else out_channels
+    return _run(operands, kind, kernel, degree, "1", True, channels, conv)
 
 
 @one_node
@@ -74,6 +89,7 @@ def s_lri_conv3d(
     kernel_size: Size | Ball,
     rotations: Rotations = 24,
     absolute: bool = True,
+    mirrors: bool = False,
 ) -> Tensor:
     """The strongest response of steerable filters over `rotations`: see `SLRIConv3d`.
 
@@ -90,7 +106,8 @@ def s_lri_conv3d(
         raise ValueError(f"coefficients must have (max_degree + 1)² columns, got {harmonics}")
     operands = Operands(input, radial, coefficients, bias, None)
     conv = stride, padding, dilation, groups
-    return _run(operands, "s_lri", kernel_size, degree, rotations, absolute, out_channels, conv)
+    key = arguments.with_mirrors(arguments.rotations_key(rotations), mirrors)
+    return _run(operands, "s_lri", kernel_size, degree, key, absolute, out_channels, conv)
 
 
 @one_node
@@ -117,11 +134,33 @@ def sse_conv3d(
     >>> sse_conv3d(torch.rand(1, 1, 9, 9, 9), torch.rand(2, 1, 4, 7), kernel_size=7).shape
     torch.Size([1, 8, 3, 3, 3])
     """
-    filters, _, profiles, _ = _shape("radial", radial, "[filters, in / groups, profiles, knots]")
-    degree = arguments.max_degree(profiles - 1 if max_degree is None and profiles > 1 else max_degree, kernel_size)
-    channels = filters * (degree + 1) if out_channels is None else out_channels
-    conv = stride, padding, dilation, groups
-    return _run(Operands(input, radial, None, bias, None), "sse", kernel_size, degree, 1, True, channels, conv)
+    operands, conv = Operands(input, radial, None, bias, None), (stride, padding, dilation, groups)
+    return _unsteered(operands, "sse", kernel_size, max_degree, out_channels, conv)
+
+
+@one_node
+def ssb_conv3d(
+    input: Tensor,
+    radial: Tensor,
+    bias: Tensor | None = None,
+    stride: Size = 1,
+    padding: Size | str = 0,
+    dilation: Size = 1,
+    groups: int = 1,
+    *,
+    kernel_size: Size | Ball,
+    max_degree: int | None = None,
+    out_channels: int | None = None,
+    log: bool = True,
+) -> Tensor:
+    """The bispectrum of each filter: see `SSBConv3d`. The arguments are as in `sse_conv3d`.
+
+    >>> import torch
+    >>> ssb_conv3d(torch.rand(1, 1, 9, 9, 9), torch.rand(2, 1, 4, 7), kernel_size=7).shape
+    torch.Size([1, 16, 3, 3, 3])
+    """
+    operands, conv = Operands(input, radial, None, bias, None), (stride, padding, dilation, groups)
+    return _unsteered(operands, ssb_kind(log), kernel_size, max_degree, out_channels, conv)
 
 
 @one_node
@@ -136,6 +175,7 @@ def g_lri_conv3d(
     *,
     rotations: int = 24,
     absolute: bool = True,
+    mirrors: bool = False,
 ) -> Tensor:
     """The strongest response of free kernels over 1, 4 or 24 right-angle rotations: see `GLRIConv3d`.
 
@@ -145,4 +185,5 @@ def g_lri_conv3d(
     """
     out_channels, _, *size = _shape("weight", weight, "[out, in / groups, k, k, k]")
     conv = stride, padding, dilation, groups
-    return _run(Operands(input, weight, None, bias, None), "g_lri", size, 0, rotations, absolute, out_channels, conv)
+    key = arguments.with_mirrors(arguments.rotations_key(rotations), mirrors)
+    return _run(Operands(input, weight, None, bias, None), "g_lri", size, 0, key, absolute, out_channels, conv)

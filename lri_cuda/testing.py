@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +17,7 @@ from lri_cuda import _limits
 from lri_cuda._config.checks import require_tensor
 from lri_cuda._geometry.ball import voxel_size
 from lri_cuda._geometry.rotations import right_angles
-from lri_cuda._turning import turn, turn_exactly
+from lri_cuda._turning import outputs_of, relative_error, turn, turn_exactly
 
 __all__ = ["InvarianceReport", "invariance_report"]
 
@@ -27,10 +29,12 @@ class InvarianceReport:
     right_angle: float  # the worst over the right-angle rotations that map the grid to itself
     arbitrary: float  # the mean over random rotations
     interpolation: float  # the same for shifts by part of a voxel: they resample alike, but turn nothing
+    mirror: float = math.nan  # the worst over the reflections along each axis
 
     def __str__(self) -> str:
         return (
             f"right angles: {self.right_angle:.1e}\n"
+            f"mirrors: {self.mirror:.1e}\n"
             f"arbitrary rotations: {self.arbitrary:.2%}, where interpolation alone gives {self.interpolation:.2%}"
         )
 
@@ -48,11 +52,6 @@ def _evaluating(model: object) -> Iterator[None]:
             module.train(mode)
 
 
-def _error(actual: Tensor, expected: Tensor) -> float:
-    difference = (actual.double() - expected.double()).norm()
-    return float(difference and difference / expected.double().norm())
-
-
 def _radii(grid: Sequence[int], spacing: Sequence[float]) -> Tensor:
     """Each voxel's distance from the centre, over the radius of the largest ball that fits."""
     axes = [(torch.arange(side) - (side - 1) / 2) * step for side, step in zip(grid, spacing, strict=True)]
@@ -60,7 +59,7 @@ def _radii(grid: Sequence[int], spacing: Sequence[float]) -> Tensor:
 
 
 def invariance_report(
-    model: Callable[[Tensor], Tensor],
+    model: Callable[[Tensor], Any],
     x: Tensor,
     *,
     spacing: float | Sequence[float] = (1, 1, 1),
@@ -70,9 +69,10 @@ def invariance_report(
 ) -> InvarianceReport:
     """Turns `x` [B, C, D, H, W] about its centre, and compares what `model` makes of it, in eval mode.
 
-    An output map must turn with the input; any other output must stay as it is. For arbitrary rotations, `x` fades
-    to zero toward the largest ball that fits in it, so that nothing leaves the volume, and maps are compared in
-    the inner part of their own. The `trials` rotations are uniform, or by `angle` degrees about random axes.
+    An output map must turn with the input; any other output must stay as it is. Of several outputs, in lists or
+    dicts, each figure is the worst. For arbitrary rotations, `x` fades to zero toward the largest ball that fits in it,
+    so that nothing leaves the volume, and maps are compared in the inner part of their own. The `trials` rotations
+    are uniform, or by `angle` degrees about random axes.
 
     >>> from lri_cuda import SSEConv3d
     >>> invariance_report(SSEConv3d(1, 4, 7), torch.rand(1, 1, 16, 16, 16), trials=1).right_angle < 1e-5
@@ -91,46 +91,53 @@ def invariance_report(
         axes = rng.normal(size=(trials, 3))
         rotations = Rotation.from_rotvec(angle * axes / np.linalg.norm(axes, axis=1)[:, None], degrees=True).as_matrix()
 
+    def run(x: Tensor) -> list[Tensor]:
+        output = model(x)
+        if not (tensors := outputs_of(output)):
+            raise TypeError(f"the model's output must be a tensor, or a list or dict of them, got {type(output).__name__}")
+        return [tensor.as_subclass(Tensor) for tensor in tensors]
+
     with _evaluating(model):
-        upright = model(x)
-        require_tensor("the model's output", upright)
-        is_map = upright.dim() == 5
-        exact = []
-        for rotation in (r for r in right_angles() if np.allclose(abs(r) @ steps, steps)):
-            exact.append(
-                _error(model(turn_exactly(x, rotation)), turn_exactly(upright, rotation) if is_map else upright)
-            )
+        upright = run(x)
+
+        def exact(matrix: np.ndarray) -> float:
+            expected = [turn_exactly(output, matrix) if output.dim() == 5 else output for output in upright]
+            return float(np.max(list(map(relative_error, run(turn_exactly(x, matrix)), expected))))
+
+        turned = [exact(rotation) for rotation in right_angles() if np.allclose(abs(rotation) @ steps, steps)]
+        mirrored = [exact(np.diag(signs)) for signs in 1 - 2 * np.eye(3)]
 
         fade = torch.sin(torch.pi / 2 * ((1 - _radii(x.shape[2:], steps)) / 0.3).clamp(0, 1)) ** 2
         x = x * fade.to(x)
-        upright = model(x)
-        stride = np.ones(3)
-        if is_map:
-            radii = _radii(upright.shape[2:], steps)
-            inner = (radii <= max(0.7, float(radii.min()))).to(upright.device)
-            stride = _stride(model, x, upright)
+        upright = run(x)
+        strides = _strides(run, x, upright)
+
+        def inner_error(actual: Tensor, output: Tensor, stride: np.ndarray, rotation: np.ndarray, shift: np.ndarray) -> float:
+            if output.dim() != 5:
+                return relative_error(actual, output)
+            radii = _radii(output.shape[2:], (steps * stride).tolist())
+            inner = (radii <= max(0.7, float(radii.min()))).to(output.device)
+            expected = turn(output, rotation, (steps * stride).tolist(), shift / stride)
+            return relative_error(actual[..., inner], expected[..., inner])
 
         def resampled(rotation: np.ndarray, shift: np.ndarray) -> float:
-            actual = model(turn(x, rotation, steps, shift))
-            if not is_map:
-                return _error(actual, upright)
-            return _error(
-                actual[..., inner], turn(upright, rotation, (steps * stride).tolist(), shift / stride)[..., inner]
-            )
+            each = zip(run(turn(x, rotation, steps, shift)), upright, strides, strict=True)
+            return float(np.max([inner_error(*three, rotation, shift) for three in each]))
 
         arbitrary = [resampled(rotation, np.zeros(3)) for rotation in rotations]
         shifted = [resampled(np.eye(3), shift) for shift in rng.uniform(-0.5, 0.5, (trials, 3))]
-    return InvarianceReport(float(np.max(exact)), float(np.mean(arbitrary)), float(np.mean(shifted)))
+    return InvarianceReport(*map(float, (np.max(turned), np.mean(arbitrary), np.mean(shifted), np.max(mirrored))))
 
 
-def _stride(model: Callable[[Tensor], Tensor], x: Tensor, output: Tensor) -> np.ndarray:
-    """Input voxels for each output voxel. Sizes alone can't tell a stride from a lack of padding; growth can."""
-    if output.shape[2:] == x.shape[2:]:
-        return np.ones(3)
-    grid = np.array(x.shape[2:])
-    try:
-        growth = np.array(model(x.new_zeros(*x.shape[:2], *(2 * grid))).shape[2:]) - output.shape[2:]
-    except (RuntimeError, ValueError):  # the model takes one size only
-        growth = np.zeros(3)
-    ratio = grid / np.where(growth > 0, growth, output.shape[2:])
-    return np.where(ratio >= 1, ratio.round(), ratio)
+def _strides(run: Callable[[Tensor], list[Tensor]], x: Tensor, outputs: list[Tensor]) -> list[np.ndarray]:
+    """Input voxels for each voxel of each map. Sizes alone can't tell a stride from a lack of padding; growth can."""
+    grid, larger = np.array(x.shape[2:]), outputs
+    if any(output.dim() == 5 and output.shape[2:] != x.shape[2:] for output in outputs):
+        with suppress(RuntimeError, ValueError):  # the model takes one size only
+            larger = run(x.new_zeros(*x.shape[:2], *(2 * grid)))
+    strides = []
+    for output, large in zip(outputs, larger, strict=True):
+        sides, growth = (np.array(output.shape[2:]), np.subtract(large.shape[2:], output.shape[2:])) if output.dim() == 5 else (grid, grid)
+        ratio = grid / np.where(growth > 0, growth, sides)
+        strides.append(np.where(ratio >= 1, ratio.round(), ratio))
+    return strides

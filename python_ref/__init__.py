@@ -4,7 +4,7 @@ Read it beside the paper: `tables` is sections 2.3 and 2.6, and `operators` sect
 map of every orientation, and shares no code with `lri_cuda`.
 """
 
-from python_ref.operators import g_responses, global_ri, local_ri, pad, pooled, s_responses, sse, turned_taps
+from python_ref.operators import g_responses, global_ri, local_ri, pad, pooled, s_responses, ssb, sse, turned_taps
 from python_ref.tables import ball_basis, basis, real_tables, rotation_set, steering
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "real_tables",
     "rotation_set",
     "s_responses",
+    "ssb",
     "sse",
     "steering",
     "turned_taps",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from python_ref.tables import indices, to_complex
+from python_ref.tables import gaunt, indices, to_complex
 
 
 def _correlate(x: Tensor, filters: Tensor, **conv: Any) -> Tensor:
@@ -61,18 +62,40 @@ def local_ri(responses: Tensor, bias: Tensor | None = None, absolute: bool = Tru
     return _with_bias((responses.abs() if absolute else responses).max(dim=2).values, bias)
 
 
+def _channels(maps: list[Tensor], bias: Tensor | None, out_channels: int | None, groups: int) -> Tensor:
+    """Each filter's maps lie side by side, and a group keeps its first out_channels / groups."""
+    result = torch.stack(maps, dim=2).flatten(1, 2)
+    if out_channels is not None:
+        result = result.unflatten(1, (groups, -1))[:, :, : out_channels // groups].flatten(1, 2)
+    return _with_bias(result, bias)
+
+
 def sse(
     x: Tensor, radial: Tensor, basis: Tensor, bias: Tensor | None = None, out_channels: int | None = None, **conv: Any
 ) -> Tensor:
-    """Section 2.4.3: Σ_m |I * h_n Y_{n,m}|² for each degree. A group keeps its first out_channels / groups."""
+    """Section 2.4.3: Σ_m |I * h_n Y_{n,m}|² for each degree."""
     responses = harmonic_responses(x, radial, basis, **conv)
     squares = responses.real.square() + responses.imag.square() if responses.is_complex() else responses.square()
     parts = squares.split([2 * n + 1 for n in range(math.isqrt(len(basis)))], dim=2)
-    energies = torch.stack([part.sum(2) for part in parts], dim=2).flatten(1, 2)
-    if out_channels is not None:
-        groups = conv.get("groups", 1)
-        energies = energies.unflatten(1, (groups, -1))[:, :, : out_channels // groups].flatten(1, 2)
-    return _with_bias(energies, bias)
+    return _channels([part.sum(2) for part in parts], bias, out_channels, conv.get("groups", 1))
+
+
+def ssb(
+    x: Tensor, radial: Tensor, basis: Tensor, bias: Tensor | None = None, out_channels: int | None = None, log: bool = True, **conv: Any
+) -> Tensor:
+    """The bispectrum of Oreiller et al. (2020), from a complex basis: ∫ f_a f_b f_c, with f_n = Σ_m conj(r_nm) Y_nm."""
+    degree = math.isqrt(len(basis)) - 1
+    parts = harmonic_responses(x, radial, basis, **conv).conj().split([2 * n + 1 for n in range(degree + 1)], dim=2)
+    maps = []
+    for c, b, a in itertools.product(range(degree + 1), repeat=3):
+        if a <= b <= c <= a + b and (a + b + c) % 2 == 0:
+            value = sum(
+                gaunt(a, b, c, m, k) * parts[a][:, :, a + m] * parts[b][:, :, b + k] * parts[c][:, :, c - m - k]
+                for m, k in itertools.product(range(-a, a + 1), range(-b, b + 1))
+                if abs(m + k) <= c
+            ).real
+            maps.append(torch.where(value < 0, -(-value).clamp(min=0).log1p(), value.clamp(min=0).log1p()) if log else value)
+    return _channels(maps, bias, out_channels, conv.get("groups", 1))
 
 
 def pooled(maps: Tensor, mask: Tensor | None = None) -> Tensor:

@@ -128,9 +128,31 @@ def wigner_d(n: int, rotations: Tensor) -> Tensor:
 
 
 def steering(rotations: Tensor, max_degree: int) -> Tensor:
-    """[M, harmonics, harmonics]: the Wigner matrices of all degrees, down the diagonal."""
-    blocks = [wigner_d(n, rotations) for n in range(max_degree + 1)]
+    """[M, harmonics, harmonics]: the Wigner matrices of all degrees, down the diagonal.
+
+    A reflection is -R for a rotation R, and Y_{n,m}(-p) = (-1)^n Y_{n,m}(p).
+    """
+    sign = rotations.double().det().sign()[:, None, None]
+    blocks = [sign**n * wigner_d(n, sign * rotations) for n in range(max_degree + 1)]
     return torch.stack([torch.block_diag(*(block[i] for block in blocks)) for i in range(len(rotations))])
+
+
+def _wigner_3j(a: int, b: int, c: int, m: int, k: int) -> float:
+    """(a b c; m k -m-k), by Racah's sum."""
+    f = math.factorial
+    total = sum(
+        (-1) ** t / (f(t) * f(c - b + t + m) * f(c - a + t - k) * f(a + b - c - t) * f(a - t - m) * f(b - t + k))
+        for t in range(max(0, b - c - m, a - c + k), min(a + b - c, a - m, b + k) + 1)
+    )
+    square = f(a + b - c) * f(a - b + c) * f(b + c - a) / f(a + b + c + 1)
+    square *= f(a + m) * f(a - m) * f(b + k) * f(b - k) * f(c + m + k) * f(c - m - k)
+    return (-1.0) ** (a - b + m + k) * math.sqrt(square) * total
+
+
+def gaunt(a: int, b: int, c: int, m: int, k: int) -> float:
+    """∫ Y_{a,m} Y_{b,k} Y_{c,-m-k} over the sphere. With any other third order, the integral is zero."""
+    scale = math.sqrt((2 * a + 1) * (2 * b + 1) * (2 * c + 1) / (4 * math.pi))
+    return scale * _wigner_3j(a, b, c, 0, 0) * _wigner_3j(a, b, c, m, k)
 
 
 def to_complex(max_degree: int) -> Tensor:

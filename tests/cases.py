@@ -11,10 +11,11 @@ from unittest import mock
 import torch
 
 import python_ref as ref
-from lri_cuda import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d
+from lri_cuda import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
 from lri_cuda._backends import calls, extension, paths
 
-CONVOLUTIONS = [SLRIConv3d, SSEConv3d, GLRIConv3d]
+UNSTEERED = (SSEConv3d, SSBConv3d)
+CONVOLUTIONS = [SLRIConv3d, SSEConv3d, GLRIConv3d, SSBConv3d]
 POOLS = [SRIPool3d, GRIPool3d]
 LAYERS = CONVOLUTIONS + POOLS
 # Relative to the largest value. Half types round once, at the end, by at most half a unit in the last place.
@@ -61,7 +62,7 @@ def random_case(seed, largest=11, top_degree=8):
     wide = rng.random() < 0.25 and groups < 3
     arguments = {
         "in_channels": groups * (rng.randint(4, 9) if wide else rng.randint(1, 3)),
-        "out_channels": groups * (rng.randint(8, 11) * (3 if layer is SSEConv3d else 1) if wide else rng.randint(1, 5)),
+        "out_channels": groups * (rng.randint(8, 11) * (3 if layer in UNSTEERED else 1) if wide else rng.randint(1, 5)),
         "kernel_size": size,
         "stride": stride,
         "padding": "same" if stride == (1, 1, 1) and rng.random() < 0.5 else three(0, 0, 1, 2, 4),
@@ -75,9 +76,11 @@ def random_case(seed, largest=11, top_degree=8):
             "max_degree": rng.choice([0, 1, 2, 2, 3, 3, 4, min(rng.randint(5, 8), top_degree)]),
             "separable": rng.random() < 0.3,
         }
-    if layer is not SSEConv3d:
+    if layer is SSBConv3d:  # its kernels end at degree 4
+        arguments |= {"max_degree": min(arguments["max_degree"], 4), "log": rng.random() < 0.7}
+    if layer not in UNSTEERED:
         sets = [1, 4, 24] if free else [1, 4, 24, 72, 144, random_rotations(5, seed), ref.rotation_set(24).flip(0)]
-        arguments |= {"rotations": rng.choice(sets), "absolute": rng.random() < 0.7}
+        arguments |= {"rotations": rng.choice(sets), "absolute": rng.random() < 0.7, "mirrors": rng.random() < 0.3}
     least = 5 if arguments["padding_mode"] in ("reflect", "circular") else 1
     grid = [
         max(least, d * (k - 1) + rng.choice([1, 2, rng.randint(1, largest)]))
@@ -101,7 +104,7 @@ def reference_basis(layer):
 
 
 def reference_maps(layer, x):
-    """SSE's output, or the response to each orientation, with nothing of the layer but its settings and parameters."""
+    """The output of SSE or SSB, or the response to each orientation, with nothing of the layer but its settings and parameters."""
     size = layer.kernel_size
     if layer.padding == "same":
         widths = [(d * (k - 1) // 2, (d * (k - 1) + 1) // 2) for k, d in zip(size, layer.dilation, strict=True)]
@@ -114,8 +117,12 @@ def reference_maps(layer, x):
     conv = {"stride": layer.stride, "dilation": layer.dilation, "groups": layer.groups}
     if isinstance(layer, SSEConv3d):
         return ref.sse(x, layer.radial, reference_basis(layer), layer.bias, layer.out_channels, **conv)
+    if isinstance(layer, SSBConv3d):
+        return ref.ssb(x, layer.radial, reference_basis(layer), layer.bias, layer.out_channels, layer.log, **conv)
     named = isinstance(layer.rotations, int) and layer.rotations in (1, 4, 24, 72)
     rotations = ref.rotation_set(layer.rotations) if named else layer.rotation_matrices
+    if named and layer.mirrors:
+        rotations = torch.cat([rotations, -rotations])
     if hasattr(layer, "weight"):
         return ref.g_responses(x, layer.weight, ref.turned_taps(size[0], rotations), **conv)
     tables = reference_basis(layer), ref.steering(rotations, layer.max_degree)
@@ -126,7 +133,7 @@ def reference(layer, x, pooling="", mask=None, maps=None):
     maps = reference_maps(layer, x) if maps is None else maps
     if isinstance(layer, tuple(POOLS)):
         return ref.global_ri(maps, layer.bias, layer.absolute, mask)
-    if not isinstance(layer, SSEConv3d):
+    if not isinstance(layer, UNSTEERED):
         maps = ref.local_ri(maps, layer.bias, layer.absolute)
     return ref.pooled(maps.relu() if pooling == "relu" else maps, mask) if pooling else maps
 
@@ -190,7 +197,7 @@ def _compare(case, dtype, device):
         # The weights, the maps and their two gradients are rounded too: five roundings in place of one.
         tolerance, gap = math.sqrt(5) * tolerance, tolerance
         values = reference(exact, x64, maps=maps).detach()
-        if case.layer is not SSEConv3d and layer.absolute:  # a response near 0 may change its sign
+        if case.layer not in UNSTEERED and layer.absolute:  # a response near 0 may change its sign
             tied = maps.detach().abs().amax(2) <= gap * maps.abs().max()
         if case.pooling == "relu":
             tied = tied | (values.abs() <= gap * values.abs().max())
@@ -199,7 +206,7 @@ def _compare(case, dtype, device):
 
     # Degree 0 and a single tap have the same response, and the same gradient, in every orientation.
     degenerate = getattr(layer, "max_degree", 1) == 0 or layer.kernel_size == (1, 1, 1)
-    if case.layer is not SSEConv3d and not degenerate:
+    if case.layer not in UNSTEERED and not degenerate:
         scores = maps.detach().abs() if layer.absolute else maps.detach()
         if case.layer in POOLS:
             means = ref.pooled(scores.flatten(1, 2), None if mask is None else mask.double())

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import torch
 
-from lri_cuda import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d
+from lri_cuda import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
 from lri_cuda._backends import extension
 from tests import builds
-from tests.cases import Case, compare
+from tests.cases import LAYERS, Case, compare
 from tests.mixed_cases import MIXED, STENCILS
 
 
@@ -22,7 +22,12 @@ def _case(layer, inputs, outputs, size, grid, pooling="", mask="", batch=1, path
 
 
 def each_on_one_path(seeds):
-    return [(seed, ("mixed", "direct", "moments")[seed % 3]) for seed in seeds]
+    return [(seed, ("mixed", "direct", "moments")[seed // len(LAYERS) % 3]) for seed in seeds]
+
+
+def either(seed, first, second):
+    """Each layer gets both, on each path."""
+    return (first, second)[(seed + seed // len(LAYERS)) % 2]
 
 
 # Together they reach every kernel that dispatch can choose.
@@ -32,9 +37,14 @@ VARIANTS = [
         for n in range(5)
         for path in ("direct", "moments")
     ),
-    *(_case(GLRIConv3d, 2, 3, 3, (4, 4, 5), rotations=count, padding=1) for count in (4, 24)),
-    _case(SLRIConv3d, 2, 5, 3, (3, 4, 5), max_degree=5, padding=1, path="general"),
-    *(_case(GLRIConv3d, 2, 3, 3, (4, 4, 5), rotations=count, padding=1, path="general") for count in (4, 24)),
+    *(_case(SLRIConv3d, 2, 3, 3, (3, 4, 5), max_degree=n, padding=1) for n in (5, 6)),
+    _case(SLRIConv3d, 2, 5, 3, (3, 4, 5), max_degree=7, padding=1, path="general"),
+    *(
+        _case(GLRIConv3d, 2, 3, 3, (4, 4, 5), rotations=count, mirrors=mirrors, padding=1, path=path)
+        for count in (4, 24)
+        for mirrors in (False, True)
+        for path in ("direct", "general")
+    ),
     *STENCILS,
 ]
 
@@ -50,7 +60,9 @@ SHAPED = {
     "wide pool": _case(SRIPool3d, 4, 9, 3, (12, 4, 11), mask="weights", path="moments"),
     "masked": _case(SLRIConv3d, 2, 2, 3, (36, 19, 20), "relu", "bool", rotations=144),
     "masked free pool": _case(GRIPool3d, 1, 2, 4, (22, 12, 12), mask="bool", batch=2),
-    "general": _case(SLRIConv3d, 2, 2, 3, (11, 5, 20), max_degree=5, stride=(1, 1, 2), padding=1, path="general"),
+    "general": _case(SLRIConv3d, 2, 2, 3, (11, 5, 20), max_degree=7, stride=(1, 1, 2), padding=1, path="general"),
+    "bispectrum": _case(SSBConv3d, 2, 20, 5, (6, 7, 11), max_degree=4, padding=1),
+    "mirrors": _case(SLRIConv3d, 2, 3, 5, (6, 9, 7), rotations=96, mirrors=True),
     **MIXED,
 }
 

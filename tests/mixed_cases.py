@@ -1,6 +1,6 @@
 """Cases aimed at the mixed path, on either back end."""
 
-from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SSEConv3d
+from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SSBConv3d, SSEConv3d
 from tests.cases import Case
 
 
@@ -28,5 +28,9 @@ MIXED = {
     "slices": _case(SLRIConv3d, 3, 17, (1, 3, 3), (2, 9, 10), "relu", "bool", max_degree=2, dilation=(1, 2, 1)),
     "ball": _case(SLRIConv3d, 2, 3, Ball(1.5, knots=2), (4, 3, 5), padding="same", max_degree=1, absolute=False),
     "free": _case(GLRIConv3d, 5, 18, 4, (5, 4, 10), padding=1, stride=(1, 1, 2)),
+    "mixed bispectrum": _case(SSBConv3d, 3, 88, 3, (3, 4, 10), padding=1),
+    "mixed mirrors": _case(SLRIConv3d, 3, 9, 3, (3, 5, 9), padding=1, mirrors=True, absolute=False),
+    "depthwise": _case(SLRIConv3d, 19, 19, 5, (5, 6, 10), padding=2, groups=19, max_degree=2, batch=2),
+    "depthwise energies": _case(SSEConv3d, 16, 48, 3, (4, 3, 9), "relu", "bool", padding=1, groups=16),
     "mostly padding": _case(SLRIConv3d, 2, 3, 3, (2, 2, 2), padding=5, stride=3, frozen=("coefficients",)),
 }

@@ -12,7 +12,7 @@ from lri_cuda import SLRIConv3d
 from lri_cuda._backends import extension, kernels, paths
 from tests import builds
 from tests.cases import TOLERANCE, assert_near, compare, random_case
-from tests.cuda_cases import SHAPED, VARIANTS, each_on_one_path
+from tests.cuda_cases import SHAPED, VARIANTS, each_on_one_path, either
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:lri-cuda. using the slower general"),
@@ -37,12 +37,12 @@ def races(emulator):
 
 @pytest.mark.parametrize(("seed", "path"), each_on_one_path(range(90)), indirect=["path"])
 def test_random_case(seed, path):
-    compare(random_case(seed, largest=6, top_degree=5), (torch.float64, torch.float32)[seed % 2])
+    compare(random_case(seed, largest=6, top_degree=7), either(seed, torch.float64, torch.float32))
 
 
 @pytest.mark.parametrize(("seed", "path"), each_on_one_path(range(200, 230)), indirect=["path"])
 def test_storage_types(seed, path):
-    compare(random_case(seed, largest=6, top_degree=4), (torch.float16, torch.bfloat16)[seed % 2])
+    compare(random_case(seed, largest=6, top_degree=4), either(seed, torch.float16, torch.bfloat16))
 
 
 @pytest.mark.parametrize("scratch_bytes", [64 << 20, 60_000], ids=["one slab", "many slabs"])
@@ -94,8 +94,8 @@ def test_channels_last_input_and_its_gradient(groups, scratch_bytes, monkeypatch
 
 
 def test_the_general_path_says_why_once():
-    case = next(case for case in VARIANTS if case.arguments.get("max_degree") == 5)
-    with pytest.warns(UserWarning, match="degrees above 4") as caught:
+    case = next(case for case in VARIANTS if case.arguments.get("max_degree") == 7)
+    with pytest.warns(UserWarning, match="degrees above 6") as caught:
         for batch in (1, 2):
             case.build()(torch.randn(batch, *case.shape[1:], dtype=torch.float64))
     assert len(caught) == 1

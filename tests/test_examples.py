@@ -106,7 +106,7 @@ def test_info_and_check(capsys, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["_layers", "_convert", "_geometry.ball", "functional", "models", "datasets", "plot", "testing"]
+    "name", ["_layers", "_networks", "_networks.initial_values", "_geometry.ball", "functional", "models", "datasets", "plot", "testing"]
 )
 def test_docstrings(name):
     result = doctest.testmod(importlib.import_module(f"lri_cuda.{name}"))

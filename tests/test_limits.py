@@ -1,11 +1,16 @@
 """At the edge of a limit, a call works within bounds or is refused by name."""
 
+import signal
+import tracemalloc
+
 import pytest
 import torch
 import torch.nn.functional as F
 
-from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SSEConv3d, _caches
+from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SSBConv3d, SSEConv3d, _caches
 from lri_cuda._backends import calls, paths, plain
+from lri_cuda._config import Operands
+from tests.cases import assert_near, random_rotations
 
 
 def test_new_shapes_do_not_grow_the_caches_past_their_limit(monkeypatch):
@@ -50,9 +55,68 @@ def test_one_knot_says_that_it_has_one_degree():
         SSEConv3d(1, 4, Ball(8, knots=1))
 
 
+@pytest.mark.parametrize("mirrors", [False, True])
 @pytest.mark.parametrize("degree", range(4))
-def test_inference_and_training_give_the_same_bits(degree, path, simd):
-    layer, x = SLRIConv3d(3, 5, 5, max_degree=degree), torch.randn(2, 3, 12, 13, 14)
+def test_inference_and_training_give_the_same_bits(degree, mirrors, path, simd):
+    layer, x = SLRIConv3d(3, 5, 5, max_degree=degree, mirrors=mirrors), torch.randn(2, 3, 12, 13, 14)
     with torch.no_grad():
         inferred = layer(x)
     assert torch.equal(inferred, layer(x))
+
+
+def test_a_balls_table_has_a_joint_limit():
+    with pytest.raises(ValueError, match=r"Ball.* at max_degree=8 needs a table of 84,934,656 values"):
+        SSEConv3d(1, 9, Ball(30, knots=32), max_degree=8)
+
+
+@pytest.mark.parametrize(
+    ("build", "megabytes"),
+    [
+        (lambda: SSEConv3d(1, 9, 63, max_degree=8), 400),
+        (lambda: SSEConv3d(1, 4, Ball(30)), 100),
+        (lambda: SLRIConv3d(1, 1, 11, max_degree=8, rotations=random_rotations(4608)), 300),
+    ],
+    ids=["size 63", "ball of 30", "4608 rotations"],
+)
+def test_the_largest_tables_are_built_without_larger_arrays(build, megabytes):
+    layer = build()
+    tracemalloc.start()
+    try:
+        assert layer(torch.ones(1, *layer.kernel_size)).isfinite().all()
+        assert tracemalloc.get_traced_memory()[1] < megabytes << 20
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("backward", [False, True])
+def test_a_signal_ends_a_long_pass(backward, path):
+    """Its last plane is never written."""
+    layer, x = SLRIConv3d(1, 16, 7, padding=3, rotations=576), torch.randn(1, 1, 128, 128, 128)
+    operands = Operands(x, *layer._filters(), None, None)
+    kernels = calls.prepare(operands, layer._config("none")).kernels
+    buffers, output = kernels.buffers(operands, 0), torch.zeros(1, 16, 128, 128, 128)
+    winner, grad = torch.ones(output.shape, dtype=torch.int16), torch.zeros_like(x)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGALRM, interrupt)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            arguments = (winner, output + 1, grad, None, None) if backward else (output, None)
+            signal.setitimer(signal.ITIMER_REAL, 0.02)
+            (kernels.kernel.backward if backward else kernels.kernel.forward)(*buffers, *arguments, 0)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+    assert not (grad if backward else output)[0, 0, -1].any()
+
+
+@pytest.mark.filterwarnings("ignore:lri-cuda. using the slower plain")
+@pytest.mark.parametrize("kind", [SLRIConv3d, SSEConv3d, SSBConv3d])
+def test_a_nan_spoils_the_same_outputs_of_a_ball_on_every_path(kind, path):
+    layer, x = kind(4, 8, Ball(4.0), padding="same", groups=2), torch.randn(1, 4, 13, 13, 13)
+    x[0, 1, 6, 6, 6] = torch.nan
+    fused, unfused = layer(x), torch.vmap(layer)(x)
+    assert torch.equal(fused.isnan(), unfused.isnan())
+    assert fused[0, :4, 6, 6, 2].isnan().all() and fused[0, :, 1, 1, 1].isfinite().all() and fused[0, 4:].isfinite().all()
+    assert_near(unfused.nan_to_num(), fused.nan_to_num(), 1e-4)

@@ -12,7 +12,7 @@ from bench.__main__ import main as bench
 from bench.machine_code.interpreter import interpreter
 from lri_cuda import SLRIConv3d
 from tests.cases import compare, random_case
-from tests.cuda_cases import SHAPED, VARIANTS, each_on_one_path
+from tests.cuda_cases import SHAPED, VARIANTS, each_on_one_path, either
 from tests.lesion import assert_matches_reference, lesion
 from tests.mixed_cases import STENCILS
 from tools.cuda_toolkit import find_toolkit
@@ -44,7 +44,7 @@ def test_every_float32_kernel_runs_and_is_right(machine):
 @pytest.mark.parametrize(("seed", "path"), each_on_one_path(range(200, 230)), indirect=["path"])
 def test_random_case(seed, machine, path):
     with machine.running():
-        compare(random_case(seed, largest=6, top_degree=4), (torch.float32, torch.bfloat16)[seed % 2])
+        compare(random_case(seed, largest=6, top_degree=4), either(seed, torch.float32, torch.bfloat16))
 
 
 def test_a_lesion_from_monai(machine, data):

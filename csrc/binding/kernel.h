@@ -3,6 +3,7 @@
 
 #include "binding/planner.h"
 #include "binding/problem_fields.h"
+#include "binding/signals.h"
 
 namespace lri {
 
@@ -95,7 +96,7 @@ class Kernel {
     return p_.mixed() ? filters() * p_.channels * p_.parameters() : p_.weights();
   }
   int64_t steering_size() const { return p_.mixed() ? filters() * p_.responses() : p_.steering(); }
-  int64_t input_size() const { return p_.batch * p_.groups * p_.channels * p_.in_volume(); }
+  int64_t input_size() const { return p_.batch * p_.in_channels() * p_.in_volume(); }
   int64_t output_size() const { return p_.batch * p_.out_channels() * p_.out_volume(); }
 
   Buffers operands(py::handle input, py::handle weights, py::handle steering, py::handle bias,
@@ -104,9 +105,9 @@ class Kernel {
     b.input = torch_.data(input, "input", torch_.dtype(p_.dtype), input_size(), memory_, p_.mixed());
     if (p_.mixed()) {
       using Five = std::array<int64_t, 5>;
-      require(input.attr("shape").cast<Five>() ==
-                  Five{p_.batch, int64_t(p_.groups) * p_.channels, p_.in[0], p_.in[1], p_.in[2]},
-              "input must have the problem's shape");
+      require(
+          input.attr("shape").cast<Five>() == Five{p_.batch, p_.in_channels(), p_.in[0], p_.in[1], p_.in[2]},
+          "input must have the problem's shape");
       std::copy_n(input.attr("stride")().cast<Five>().begin(), 5, b.input_strides);
     }
     b.weights = torch_.data(weights, "weights", table_type(), weights_size(), memory_);
@@ -121,7 +122,7 @@ class Kernel {
     return b;
   }
 
-  void run(bool backward, const Buffers& b, py::handle input, py::handle grad_input, uintptr_t stream) const {
+  void run(bool backward, Buffers b, py::handle input, py::handle grad_input, uintptr_t stream) const {
     Arena counter = Arena::counting();
     plan_.run({backward, b, counter, nullptr, {}});
     const size_t bytes = counter.used() + 64;
@@ -139,6 +140,8 @@ class Kernel {
                 reinterpret_cast<uintptr_t>(maps) - start,
                 ceil_div(p_.filters, cuda::mixed::kFilters) * cuda::mixed::kFilters * int64_t(p_.maps()));
     };
+    Signals signals;
+    b.interruption = &signals;
     const py::gil_scoped_release release;
     if (on_cpu_) {
       const size_t value = p_.dtype == Dtype::kFloat64 ? 8 : p_.dtype == Dtype::kFloat32 ? 4 : 2;
@@ -150,6 +153,7 @@ class Kernel {
     }
     Arena arena = Arena::at(memory);
     plan_.run({backward, b, arena, reinterpret_cast<void*>(stream), multiply});
+    signals.rethrow();
   }
 
   const Torch& torch_ = Torch::get();

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "binding/host.h"
+#include "common/pooling.h"
 #include "cpu/bricks/plan.h"
 #include "cpu/mixed/plan.h"
 #include "cuda/api.h"
@@ -11,7 +12,12 @@ namespace lri {
 // Empty if the problem can take its path on the device.
 inline std::string why_not(const Problem& p, int device) {
   if (p.moments() && p.family == Family::kFree) return "free filters have no moments";
+  bool pools = false;
+  with_shape<kMaxDegree>(p,
+                         [&](auto shape) { with_pooling<decltype(shape)>(p, [&](auto) { pools = true; }); });
+  if (!pools) return "this pooling has no kernels for degree " + std::to_string(p.degree);
   if (device == kHost) {
+    if (p.depthwise) return "the CPU kernels take a depthwise layer as its groups";
     return p.path == Path::kGeneral ? "the general kernels are for CUDA"
            : p.mixed()              ? cpu::mixed::why_not(p)
                                     : "";

@@ -35,7 +35,8 @@ inline Problem read_problem(const py::dict& fields) {
   p.pooling = Poolings::index_of(fields["pooling"].cast<std::string>());
   p.absolute = flag("absolute"), p.relu = flag("relu"), p.klein = flag("klein");
   p.summed = flag("summed"), p.masked = flag("masked"), p.ball = flag("ball");
-  p.right_angles = flag("right_angles");
+  p.mirrors = flag("mirrors"), p.right_angles = flag("right_angles"), p.depthwise = flag("depthwise");
+  p.option = number("option");
   p.profiles = number("profiles");
   p.batch = fields["batch"].cast<int64_t>();
   p.groups = number("groups"), p.channels = number("channels");
@@ -49,6 +50,7 @@ inline Problem read_problem(const py::dict& fields) {
     const auto triple = fields[name].cast<std::array<int, 3>>();
     for (int a = 0; a < 3; ++a) {
       require(triple[a] >= (values == p.padding ? 0 : 1), "a size is not positive");
+      require(values != p.kernel || triple[a] < 64, "the kernel is too large");
       values[a] = triple[a];
     }
   }
@@ -57,11 +59,14 @@ inline Problem read_problem(const py::dict& fields) {
           "a count is not positive");
   require(p.degree >= 0 && p.degree <= kMaxDegree, "the degree is out of range");
   const bool free = p.family == Family::kFree;
-  require(!free || p.cosets == 1 || p.cosets == 6, "free filters have 1 or 6 cosets");
+  require(!p.mirrors || p.cosets % 2 == 0, "mirrors come in pairs");
+  const int proper = p.cosets >> p.mirrors;
+  require(!free || proper == 1 || proper == 6, "free filters have 1 or 6 cosets, or as many pairs");
+  require(!p.depthwise || (p.mixed() && p.groups == 1 && p.channels == 1), "this is no depthwise problem");
   require(free ? p.kernel[0] == p.kernel[1] && p.kernel[0] == p.kernel[2]
                : p.profiles == 1 || p.profiles == p.degree + 1,
           "the weights' shape is wrong");
-  require(!p.right_angles || (p.klein && p.cosets == 6), "the right angles are 6 cosets");
+  require(!p.right_angles || (p.klein && proper == 6), "the right angles are 6 cosets");
   Poolings::with(p.pooling, [&](auto pooling) {
     using Pooling = decltype(pooling);
     require(!free || Pooling::template kTakes<Cosets<6>>, "this pooling takes no free filters");

@@ -2,11 +2,38 @@
 #pragma once
 
 #include <cmath>
+#include <cstring>
 #include <type_traits>
 
 #include "common/shapes.h"
 
 namespace lri {
+
+// The type of one lane, and integers of a value's shape.
+template <class V, bool = std::is_arithmetic_v<V>>
+struct Parts {
+  using Number = V;
+  using Bits = std::conditional_t<sizeof(V) == 4, int32_t, int64_t>;
+};
+template <class V>
+struct Parts<V, false> {
+  using Number = std::decay_t<decltype(V{}[0])>;
+  using Bits = decltype(V{} < V{});
+};
+template <class V>
+using Number = typename Parts<V>::Number;
+
+template <class To, class From>
+LRI_INLINE To from_bits(From from) {
+  To to;
+  memcpy(&to, &from, sizeof to);
+  return to;
+}
+
+template <class V>
+LRI_INLINE typename Parts<V>::Bits bits_of(V v) {
+  return from_bits<typename Parts<V>::Bits>(v);
+}
 
 template <class V>
 LRI_INLINE V magnitude(V v) {

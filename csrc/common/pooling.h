@@ -30,6 +30,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "common/pooling/bispectrum.h"
 #include "common/pooling/energy.h"
 #include "common/pooling/global_maximum.h"
 #include "common/pooling/maximum.h"
@@ -50,7 +51,7 @@ struct PoolingList {
   }
 };
 
-using Poolings = PoolingList<Maximum, GlobalMaximum, Energy>;
+using Poolings = PoolingList<Maximum, GlobalMaximum, Energy, Bispectrum>;
 
 // Calls f with the problem's pooling. The binding has made sure that it takes the shape.
 template <class Shape, class F>

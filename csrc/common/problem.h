@@ -73,6 +73,7 @@ LRI_INLINE constexpr int padded(int count) { return round_up(count, 4); }
 struct Problem {
   Family family;
   Path path;
+  int option;   // a setting that only the pooling understands
   int pooling;  // its index in `Poolings`, from which the next three follow
   Keeps keeps;
   int filter_outputs, channel_sums;
@@ -82,7 +83,9 @@ struct Problem {
   bool relu;      // before a mean
   bool klein;     // each coset stands for four orientations, which differ by half turns
   bool masked, ball;
-  bool right_angles;  // the rotations are the named set of 24
+  bool mirrors;       // coset 2c + 1 is coset 2c, reflected through the centre
+  bool right_angles;  // the rotations are the named set of 24, with their mirrors or without
+  bool depthwise;     // on CUDA's mixed path: one group, whose every filter reads an input channel of its own
   int64_t batch;
   int groups;
   int channels, filters, outputs;  // of one group
@@ -125,6 +128,7 @@ struct Problem {
   }
   LRI_INLINE int64_t in_volume() const { return int64_t(in[0]) * in[1] * in[2]; }
   LRI_INLINE int64_t out_volume() const { return int64_t(out[0]) * out[1] * out[2]; }
+  LRI_INLINE int64_t in_channels() const { return depthwise ? filters : int64_t(groups) * channels; }
   LRI_INLINE int64_t out_channels() const { return int64_t(groups) * outputs; }
   // Sums of one sample: those of its channels, then that of the mask.
   LRI_INLINE int64_t sample_sums() const { return out_channels() * channel_sums + 1; }
@@ -139,11 +143,17 @@ struct Request {
   LRI_INLINE bool responses(const Problem& p) const { return grad_steering || p.keeps != Keeps::kWinner; }
 };
 
+// Lets the caller end a long pass on the CPU. Every thread asks before each of its tasks.
+struct Interruption {
+  virtual bool happened() = 0;
+};
+
 // The problem and the request say which buffers exist. All are contiguous, but for the mixed path's input.
 // That path takes a layer's own parameters as `weights` and `steering`, and its gradients are of their
 // shapes.
 struct Buffers {
   Request want;
+  Interruption* interruption;
   bool biased, boolean_mask;
   bool channels_last_gradient;  // of the input, on the mixed path
   const int32_t* taps;          // [taps, 3]: kernel index of the mirror image in the positive octant

@@ -91,14 +91,18 @@ struct AnyHarmonics {
 };
 
 // Calls `f` with the compile-time shape of a problem whose degree is at most kUpTo.
-template <int kUpTo, class F>
+// Without kMirrors, the caller has no free filters with mirrors.
+template <int kUpTo, bool kMirrors = true, class F>
 void with_shape(const Problem& problem, F&& f) {
   if constexpr (kUpTo < 0) {
+    if constexpr (kMirrors) {
+      if (problem.mirrors) return problem.cosets == 2 ? f(Cosets<2>()) : f(Cosets<12>());
+    }
     problem.cosets == 1 ? f(Cosets<1>()) : f(Cosets<6>());
   } else if (problem.family != Family::kFree && problem.degree == kUpTo) {
     f(Harmonics<kUpTo>());
   } else {
-    with_shape<kUpTo - 1>(problem, f);
+    with_shape<kUpTo - 1, kMirrors>(problem, f);
   }
 }
 

@@ -10,6 +10,7 @@ template <class V>
 struct Quartet {
   V part[4];
 
+  static LRI_INLINE Quartet empty() { return {{-V{}, -V{}, -V{}, -V{}}}; }  // adding to -0 is free
   LRI_INLINE V turned(int half_turn) const {
     const V head = half_turn < 2 ? part[0] + part[1] : part[0] - part[1];
     const V tail = half_turn < 2 ? part[2] + part[3] : part[2] - part[3];
@@ -36,20 +37,53 @@ LRI_INLINE constexpr int turn_entries(int degree) {
 // Where row j of that matrix starts. Its columns are the harmonics of the same degree n.
 LRI_INLINE constexpr int turn_row(int j, int n) { return turn_entries(n - 1) + (j - n * n) * (2 * n + 1); }
 
+#ifndef __CUDA_ARCH__
+// A part that is a lone product could be fused into its use, and each caller would round in its own way.
+template <class V>
+LRI_INLINE void settle(V& part) {
+#ifdef __AVX2__
+  asm("" : "+v"(part));
+#else
+  asm("" : "+m"(part));
+#endif
+}
+
+// A mirror image only negates the odd degrees, so the two cosets of a pair share their products.
+template <int kPitch, class Shape, class V, class Rows, class F>
+LRI_INLINE void each_mirrored_coset(Shape shape, const V* r, Rows steering, int cosets, F&& f) {
+  for (int coset = 0; coset < cosets; coset += 2, steering += 2 * padded(shape.responses())) {
+    Quartet<V> even = Quartet<V>::empty(), odd = even, both[2];
+    shape.each([&](Term t) LRI_LAMBDA {
+      (t.degree % 2 ? odd : even).part[character(t.parity)] += steering[t.response] * r[t.response * kPitch];
+    });
+    LRI_UNROLL
+    for (int k = 0; k < 4; ++k) {
+      settle(even.part[k]), settle(odd.part[k]);
+      both[0].part[k] = even.part[k] + odd.part[k], both[1].part[k] = even.part[k] - odd.part[k];
+    }
+    f(coset, both[0]);
+    f(coset + 1, both[1]);
+  }
+}
+#endif
+
 // Calls f(coset, quartet) for each coset of one filter, whose responses are r[0], r[kPitch], ...
 // steering[coset * padded(responses) + j] is a number, or a vector where each lane has a filter of its own.
-template <int kPitch, class Shape, class V, class Rows, class F>
-LRI_INLINE void each_coset(Shape shape, const V* r, Rows steering, int cosets, F&& f) {
+template <int kPitch, class Shape, class V, class Rows, class Settings, class F>
+LRI_INLINE void each_coset(Shape shape, const V* r, Rows steering, const Settings& p, F&& f) {
   if constexpr (Shape::kSteerable) {
-    for (int coset = 0; coset < cosets; ++coset, steering += padded(shape.responses())) {
-      Quartet<V> quartet{{-V{}, -V{}, -V{}, -V{}}};  // adding to -0 is free
+#ifndef __CUDA_ARCH__
+    if constexpr (!std::is_arithmetic_v<V>) {
+      if (p.mirrors) return each_mirrored_coset<kPitch>(shape, r, steering, p.cosets, f);
+    }
+#endif
+    for (int coset = 0, cosets = p.cosets; coset < cosets; ++coset, steering += padded(shape.responses())) {
+      Quartet<V> quartet = Quartet<V>::empty();
       shape.each([&](Term t) LRI_LAMBDA {
         quartet.part[character(t.parity)] += steering[t.response] * r[t.response * kPitch];
       });
 #ifndef __CUDA_ARCH__
-      // A part that is a lone product could be fused into its use, and each caller would round in its own
-      // way.
-      if constexpr (Shape::kDegree == 1) asm("" : "+m"(quartet));
+      for (int k = 0; Shape::kDegree == 1 && k < 4; ++k) settle(quartet.part[k]);
 #endif
       f(coset, quartet);
     }
@@ -78,33 +112,33 @@ struct RightAngles {
   V constant, along[3], across[3];  // degree 1 along an axis, and the product of the other two axes
   V axial[3], planar[3];            // harmonics 6 and 8, by the axis that becomes the third
 
-  // From the table of all six cosets.
-  static LRI_INLINE RightAngles of(const V* rows) {
-    constexpr int kRow = padded(9);
+  // From the table of all cosets.
+  static LRI_INLINE RightAngles of(const V* rows, bool mirrors) {
+    const int row = padded(9) << mirrors;
     return {rows[0],
             {rows[3], rows[1], rows[2]},
             {rows[5], rows[7], rows[4]},
-            {rows[3 * kRow + 6], rows[4 * kRow + 6], rows[6]},
-            {rows[3 * kRow + 8], rows[4 * kRow + 8], rows[8]}};
+            {rows[3 * row + 6], rows[4 * row + 6], rows[6]},
+            {rows[3 * row + 8], rows[4 * row + 8], rows[8]}};
   }
 };
 
-template <int kPitch, class V, class F>
-LRI_INLINE void each_coset(Harmonics<2>, const V* r, RightAngles<V> c, int, F&& f) {
+template <int kPitch, class V, class Settings, class F>
+LRI_INLINE void each_coset(Harmonics<2>, const V* r, RightAngles<V> c, const Settings&, F&& f) {
   constexpr int kAlong[3] = {3, 1, 2}, kAcross[3] = {5, 7, 4};
   LRI_UNROLL
-  for (int coset = 0; coset < 6; ++coset) {
-    const V sign = is_odd(coset) ? -1 : 1;
-    const int third = source_axis(coset, 2);
+  for (int index = 0; index < 6 << Settings::mirrors; ++index) {
+    const int coset = index >> Settings::mirrors, third = source_axis(coset, 2);
+    const V sign = is_odd(coset) ? -1 : 1, odd_sign = Settings::mirrors && index % 2 ? -sign : sign;
     Quartet<V> quartet{
         {c.constant * r[0] + c.axial[third] * r[6 * kPitch] + sign * c.planar[third] * r[8 * kPitch]}};
     LRI_UNROLL
     for (int a = 0; a < 3; ++a) {
       const int from = source_axis(coset, a);
       quartet.part[a + 1] =
-          c.across[from] * r[kAcross[a] * kPitch] + sign * c.along[from] * r[kAlong[a] * kPitch];
+          c.across[from] * r[kAcross[a] * kPitch] + odd_sign * c.along[from] * r[kAlong[a] * kPitch];
     }
-    f(coset, quartet);
+    f(index, quartet);
   }
 }
 

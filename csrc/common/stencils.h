@@ -49,6 +49,8 @@ inline bool marches(const Problem& p) {
 
 inline std::string why_not_mixed(const Problem& p) {
   if (p.keeps == Keeps::kChoice) return "global pooling has no kernels that mix first";
+  if (p.family == Family::kFree && p.mirrors)
+    return "free filters with mirrors have no kernels that mix first";
   for (int a = 0; a < 3; ++a) {
     if (int64_t(p.out[a]) * p.stride[a] > INT32_MAX) return "the input is too long to mix first";
   }

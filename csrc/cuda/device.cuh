@@ -22,6 +22,20 @@ struct alignas(16) Quad {
   T v[4];
 };
 
+// Rows of a table.
+template <class T>
+struct SteeringRows {
+  const Quad<T>* quads;
+  Quad<T> quad = {};
+
+  // A row must be read in order, so that one load serves four values.
+  LRI_INLINE T operator[](int j) {
+    if (j % 4 == 0) quad = quads[j / 4];
+    return quad.v[j % 4];
+  }
+  LRI_INLINE void operator+=(int values) { quads += values / 4; }
+};
+
 // Hides where a value comes from. What depends on it is then computed where it is needed, rather than ahead
 // of the main loop, where it would take the registers that the responses need.
 template <class I>

@@ -26,16 +26,19 @@ class Forward(NamedTuple):
 class FusedCall:
     def __init__(self, problem: Problem, path: paths.Path) -> None:
         self.problem, self.path, self.kernels = problem, path, Kernels(problem, path.name)
-        self.nbytes = self.kernels.nbytes
+        self.forward_kernels, self.nbytes = self.kernels, self.kernels.nbytes
+        if (forward := paths.forward_path(problem, path)) is not path:
+            self.forward_kernels = Kernels(problem, forward.name)
+            self.nbytes += self.forward_kernels.nbytes
 
     def forward(self, operands: Operands, keep: bool) -> Forward:
         """With `keep`, also what the backward pass needs."""
         config, (shape, dtype) = self.problem.config, self.problem.winner_layout
         winner = operands.input.new_empty(shape, dtype=dtype) if keep or config.reduce == "argmax" else None
         if config.reduce == "argmax" and winner is not None:
-            self.kernels.forward(operands, winner)
+            self.forward_kernels.forward(operands, winner)
             return Forward(self.kernels.orientations(winner), None, None)
-        result = self.kernels.forward(operands, winner)
+        result = self.forward_kernels.forward(operands, winner)
         if config.pooled:
             return self._means(result, operands.bias, winner, keep)
         return Forward(contiguous(result, self.problem.dtype), winner, None)
@@ -105,7 +108,7 @@ class PlainCall:
         wanted: Sequence[bool],
         any_layout: bool = False,
     ) -> list[Tensor | None]:
-        if not self.problem.batch:  # PyTorch may leave a sum over no samples unwritten
+        if not self.problem.batch:
             return [
                 t.new_zeros(t.shape) if want and t is not None else None
                 for t, want in zip(operands, wanted, strict=False)

@@ -1,7 +1,7 @@
 """What a training step would cost on each path, in nanoseconds for one output voxel of one group.
 
 Each is a count of work times a rate. The rates were fitted to steps of some thirty shapes, on two Zen 3 cores and on
-an H200. Only their ratios matter. Inference takes the same path as training, so that both give the same bits.
+an H200. Only their ratios matter. Inference takes the same forward pass as training, so that both give the same bits.
 """
 
 from __future__ import annotations
@@ -27,8 +27,8 @@ class Rates(NamedTuple):
     turned: float  # of another size
 
 
-_CPU = Rates(0.13, 0.07, 0.09, 0.035, 0.045, 5, 1.5, 1.0, 0.18, 0.8, 1.5, 8)
-_GPU = Rates(0, 0.0011, 0.003, 0.0018, 0.00025, 0.02, 0.055, 0.013, 0.0009, 0.0082, 0.012, 0.025)
+_CPU = Rates(0.13, 0.07, 0.065, 0.035, 0.045, 5, 1.5, 1.0, 0.18, 0.8, 1.5, 8)
+_GPU = Rates(0, 0.0008, 0.003, 0.0018, 0.00025, 0.02, 0.055, 0.013, 0.0009, 0.0082, 0.012, 0.025)
 _LANES = {"": 16, "avx512": 16, "lanes16": 16, "avx2": 8, "portable": 4}  # filters that the mixed path takes at once
 
 
@@ -58,6 +58,13 @@ def moments(problem: Problem) -> float:
     return problem.channels * each + _around_the_filters(problem)
 
 
+def forward_is_cheaper_direct(problem: Problem) -> bool:
+    """On the CPU, with a few filters: moments pay only in the backward pass, which uses them twice."""
+    work = problem.config.record.filters.work(problem.config)
+    large = not problem.on_gpu and problem.config.size[2] > 3
+    return large and problem.filters * work.direct < 1.3 * work.moments + 2 * problem.filters * work.mix
+
+
 def mixed(problem: Problem) -> float:
     config, rates = problem.config, _rates(problem)
     work, fields = config.record.filters.work(config), problem.fields("mixed", problem.dtype)
@@ -76,4 +83,4 @@ def mixed(problem: Problem) -> float:
         + stencil * (1 + inputs) / 2
         + rates.product * (problem.channels + 4) * work.maps * inputs
     )
-    return -(-problem.filters // lanes) * lanes * each
+    return -(-fields["filters"] // lanes) * lanes * each * fields["groups"] / config.groups

@@ -15,7 +15,7 @@ from lri_cuda._backends.problem import Problem
 from lri_cuda._config import Operands
 
 # On CUDA, of the maps that a pass holds for one slab: the responses' gradient, and the mixed path's.
-_SCRATCH_BYTES = {"direct": 64 << 20, "moments": 64 << 20, "general": 64 << 20, "mixed": 232 << 20}
+_SCRATCH_BYTES = {"direct": 72 << 20, "moments": 72 << 20, "general": 72 << 20, "mixed": 232 << 20}
 
 
 class Kernels:
@@ -25,7 +25,8 @@ class Kernels:
         self._mixed = path == "mixed"  # it reads any layout and any type
         self.storage = problem.dtype if problem.on_gpu or self._mixed else problem.table_dtype
         tables = self.constants.taps, self.constants.shells, self.constants.basis, self.constants.turns
-        fields, multiply = problem.fields(path, self.storage), partial(products.multiply, problem.config.groups)
+        fields = problem.fields(path, self.storage)
+        multiply = products.scale if problem.depthwise else partial(products.multiply, problem.config.groups)
         self.kernel = module.Kernel(fields, *tables, multiply, device, simd, self._threads, _SCRATCH_BYTES[path])
 
     @property

@@ -24,7 +24,8 @@ class Path(NamedTuple):
 def _kernels_refuse(name: str) -> Callable[[Problem], str]:
     def why_not(problem: Problem) -> str:
         module, device = problem.target.module, problem.target.device
-        return extension.why_not_native(problem.device) or module.why_not(problem.fields(name, problem.dtype), device)
+        reason = extension.why_not_native(problem.device) or problem.config.record.filters.why_not(problem.config, name)
+        return reason or module.why_not(problem.fields(name, problem.dtype), device)
 
     return why_not
 
@@ -55,3 +56,9 @@ def choose(problem: Problem) -> tuple[Path, str]:
         if not path.why_not(problem):
             return path, PATHS[0].why_not(problem) if path.slow else ""
     raise AssertionError("the last path runs everything")
+
+
+def forward_path(problem: Problem, chosen: Path) -> Path:
+    """All fused paths keep the same winners, so the two passes need not share one."""
+    direct = chosen.name == "moments" and not _forced and costs.forward_is_cheaper_direct(problem)
+    return PATHS[0] if direct else chosen

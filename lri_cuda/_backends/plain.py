@@ -15,7 +15,7 @@ from torch.utils.checkpoint import checkpoint
 from lri_cuda._caches import cached
 from lri_cuda._config import Config, Operands, table_dtype
 from lri_cuda._config.checks import check
-from lri_cuda._geometry.harmonics import steering_matrices
+from lri_cuda._geometry.harmonics import steering_blocks
 from lri_cuda._geometry.rotations import rotation_set
 from lri_cuda._kinds.records import constant
 
@@ -23,8 +23,13 @@ _CHUNK_ELEMENTS = 2**24
 
 
 @cached
-def _steering(rotations: str, degree: int) -> np.ndarray:
-    return steering_matrices(rotation_set(rotations).matrices, degree)
+def _steering(rotations: str, degree: int) -> tuple[np.ndarray, ...]:
+    return tuple(steering_blocks(rotation_set(rotations).matrices, degree))
+
+
+@cached
+def _support(config: Config) -> np.ndarray | None:
+    return config.record.filters.support(config)
 
 
 def weighted_sums(values: Tensor, weights: Tensor | None) -> Tensor:
@@ -34,6 +39,20 @@ def weighted_sums(values: Tensor, weights: Tensor | None) -> Tensor:
     return values.sum(2)
 
 
+def _responses(x: Tensor, kernels: Tensor, config: Config) -> Tensor:
+    """What is not finite spoils only the outputs whose receptive field holds it, as in the fused kernels."""
+    window, support = (None, config.stride, 0, config.dilation, config.groups), _support(config)
+    if support is None:
+        return F.conv3d(x, kernels, *window)
+    finite = x.isfinite()
+    maps = F.conv3d(torch.where(finite, x, 0), kernels, *window)
+    batch, groups = x.shape[0], config.groups
+    faults = (~finite).to(x.dtype).reshape(batch, groups, int(kernels.shape[1]), *x.shape[2:]).sum(2)
+    reached = F.conv3d(faults, constant(np.tile(support, (groups, 1, 1, 1, 1)), x), *window) > 0.5
+    marks = torch.where(reached, x.new_full((), math.nan), 0).unsqueeze(2)
+    return (maps.reshape(batch, groups, int(kernels.shape[0]) // groups, *maps.shape[2:]) + marks).flatten(1, 2)
+
+
 def _evaluate(
     x: Tensor, mask: Tensor | None, kernels: Tensor, steered: Tensor | None, bias: Tensor | None, config: Config
 ) -> Tensor:
@@ -41,7 +60,7 @@ def _evaluate(
 
     Every shape is spelled out, because ONNX's tracing exporter records `unflatten`'s as constants.
     """
-    maps = F.conv3d(x, kernels.flatten(0, 1), None, config.stride, 0, config.dilation, config.groups)
+    maps = _responses(x, kernels.flatten(0, 1), config)
     batch, grid = maps.shape[0], maps.shape[2:]
     voxels = grid[0] * grid[1] * grid[2]
     maps = maps.reshape(batch, config.filters, int(kernels.shape[1]), voxels)
@@ -101,7 +120,9 @@ def forward(operands: Operands, config: Config, *, chunked: bool = True, recompu
         kernels = config.record.filters.kernels(weight, config)
         steered = None
         if coefficients is not None:
-            steered = (constant(_steering(config.rotations, config.degree), x) @ coefficients.T).permute(2, 0, 1)
+            blocks = enumerate(_steering(config.rotations, config.degree))
+            parts = [constant(block, x) @ coefficients[:, n * n : (n + 1) ** 2].T for n, block in blocks]
+            steered = torch.cat(parts, dim=1).permute(2, 0, 1)
         if any(config.padding):
             x = F.pad(x, [config.padding[a + side] for a in (2, 1, 0) for side in (0, 3)])
 

@@ -10,7 +10,7 @@ import torch
 from lri_cuda._backends.extension import HOST, Target, native
 from lri_cuda._config import Config, Operands, table_dtype
 from lri_cuda._config.checks import check, check_size
-from lri_cuda._geometry.rotations import rotation_set
+from lri_cuda._geometry.rotations import MIRRORED, rotation_set
 from lri_cuda._geometry.tables import Tables
 
 
@@ -34,6 +34,9 @@ class Problem:
         self.batch, self.input_grid, self.grid = len(x), tuple(x.shape[2:]), config.window.output_grid(x.shape[2:])
         self.channels, self.filters = operands.weight.shape[1], config.filters // config.groups  # of one group
         self.pair_shape = tuple(operands.weight.shape[2:])  # of the weights of one filter and input channel
+        # On CUDA, the mixed path takes such groups as the filters of one.
+        whole = config.out_channels == config.groups * config.record.pooling.channels(config.degree)
+        self.depthwise = self.on_gpu and config.groups > 1 and self.channels == 1 and whole
         self.masked = operands.mask is not None
         self.rotations = rotation_set(config.rotations)
         self.winner_layout = winner_layout(config, x.shape)
@@ -45,6 +48,8 @@ class Problem:
     def fields(self, path: str, dtype: torch.dtype) -> dict[str, Any]:
         """The `Problem` of csrc/common/problem.h, for maps of this type."""
         config, kind = self.config, self.config.record
+        depthwise = path == "mixed" and self.depthwise
+        groups = 1 if depthwise else config.groups
         return {
             "path": path,
             "family": kind.filters.name,
@@ -55,18 +60,21 @@ class Problem:
             "relu": config.reduce == "relu_mean",
             "klein": self.rotations.klein,
             "masked": self.masked,
-            "right_angles": config.rotations == "24",
+            "mirrors": self.rotations.mirrors,
+            "right_angles": config.rotations.removeprefix(MIRRORED) == "24",
+            "depthwise": depthwise,
+            "option": kind.pooling.option,
             "ball": bool(config.ball),
             "profiles": self.pair_shape[0],
             "batch": self.batch,
-            "groups": config.groups,
+            "groups": groups,
             "channels": self.channels,
-            "filters": self.filters,
-            "outputs": config.out_channels // config.groups,
+            "filters": config.filters // groups,
+            "outputs": config.out_channels // groups,
             "degree": config.degree,
             "knots": self.pair_shape[-1],
             "cosets": self.rotations.cosets,
-            "taps": len(self.tables(path).taps),
+            "taps": kind.filters.taps(config),
             "input": self.input_grid,
             "output": self.grid,
             "kernel": config.size,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 _MIX, _INPUT_GRADIENT, _WHOLE_GRADIENT, _WEIGHT_GRADIENT = range(4)
+_BLOCK = 16  # filters
 
 
 def multiply(
@@ -59,3 +60,31 @@ def multiply(
         else:
             part = torch.bmm(matrix, maps.mT, out=x.new_empty(groups, channels, rows)).view(slab.shape)
             slab.add_(part) if product == _INPUT_GRADIENT else slab.copy_(part)
+
+
+def scale(
+    product: int,
+    first: tuple[int, ...],
+    size: tuple[int, ...],
+    x: Tensor,
+    grad_x: Tensor,
+    workspace: Tensor,
+    matrix_at: int,
+    maps_at: int,
+    columns: int,
+) -> None:
+    """`multiply` for a depthwise layer, whose maps are multiples of their filter's own channel."""
+    channels, voxels, memory = x.shape[1], size[0] * size[1] * size[2] * size[3], workspace.view(x.dtype)
+    blocks = -(-channels // _BLOCK)
+    matrix = memory.narrow(0, matrix_at // x.itemsize, columns).view(blocks, -1, _BLOCK)
+    maps = memory.narrow(0, maps_at // x.itemsize, voxels * columns).view(voxels, blocks, -1, _BLOCK)
+    tensor = x.detach() if product in (_MIX, _WEIGHT_GRADIENT) else grad_x
+    slab = tensor.movedim(1, 4)[tuple(slice(at, at + count) for at, count in zip(first, size, strict=True))]
+    own = (x.new_zeros if channels % _BLOCK else x.new_empty)(voxels, blocks, 1, _BLOCK)
+    used = own.view(*size, -1)[..., :channels]
+    if product in (_MIX, _WEIGHT_GRADIENT):
+        used.copy_(slab)
+        torch.mul(own, matrix, out=maps) if product == _MIX else torch.sum(maps * own, 0, out=matrix)
+    else:  # the last use of the maps
+        torch.sum(maps.mul_(matrix), 2, keepdim=True, out=own)
+        slab.add_(used) if product == _INPUT_GRADIENT else slab.copy_(used)

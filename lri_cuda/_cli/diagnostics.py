@@ -19,8 +19,9 @@ from torch import Tensor
 from lri_cuda._backends import extension, plain
 from lri_cuda._config import Operands
 from lri_cuda._geometry.ball import Ball
-from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d
+from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
 from lri_cuda._operator import registered
+from lri_cuda._precision import without_tf32
 from lri_cuda._version import __version__
 
 _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-4, torch.float16: 2**-9, torch.bfloat16: 2**-6}
@@ -56,25 +57,14 @@ def describe() -> dict[str, str]:
     return lines
 
 
-@contextlib.contextmanager
-def without_tf32() -> Iterator[None]:
-    """TF32 rounds the sums of cuDNN and cuBLAS to three digits, which no comparison in float32 would pass."""
-    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
-    before = cudnn.allow_tf32, matmul.allow_tf32
-    cudnn.allow_tf32 = matmul.allow_tf32 = False
-    try:
-        yield
-    finally:
-        cudnn.allow_tf32, matmul.allow_tf32 = before
-
-
 def _cases() -> Iterator[tuple[str, Any, str]]:
-    for kind in (SLRIConv3d, SSEConv3d, GLRIConv3d):
+    for kind in (SLRIConv3d, SSEConv3d, SSBConv3d, GLRIConv3d):
         yield f"{kind.__name__} narrow", kind(1, 4, 7, padding=3), "none"
         yield f"{kind.__name__} wide", kind(8, 24, 3, padding=1), "none"
         yield f"{kind.__name__} strided", kind(4, 4, 4, stride=2, groups=2), "none"
         yield f"{kind.__name__} pooled", kind(2, 4, 5), "relu_mean"
     yield "SLRIConv3d ball", SLRIConv3d(1, 2, Ball(3.0), padding="same", rotations=144), "none"
+    yield "SLRIConv3d mirrors", SLRIConv3d(8, 24, 3, mirrors=True, absolute=False), "none"
     for pool in (SRIPool3d, GRIPool3d):
         yield pool.__name__, pool(2, 3, 5), "orientation"
 

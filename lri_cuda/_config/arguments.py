@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lri_cuda import _limits as limits
 from lri_cuda._geometry.ball import Ball
-from lri_cuda._geometry.rotations import check_matrices, is_named
+from lri_cuda._geometry.rotations import MIRRORED, check_matrices, is_named
 
 Size = int | Sequence[int]
 Rotations = int | Tensor
@@ -44,6 +44,11 @@ def padding_mode(value: str) -> str:
     return value
 
 
+def long_sides(size: tuple[int, ...]) -> tuple[int, ...]:
+    """A flat kernel samples its plane as finely as a cubic one would."""
+    return tuple(side for side in size if side > 1) or size
+
+
 def nyquist_degree(size: tuple[int, ...]) -> int:
     return math.floor(math.pi * min(size) / 4)
 
@@ -60,9 +65,9 @@ def why_aliased(kernel: tuple[int, ...] | Ball, degree: int) -> str:
                 f"the radius spans {voxels:.2f} voxels, and should span at least one for each degree "
                 "and for every two knots"
             )
-    elif degree > nyquist_degree(kernel):
+    elif degree > nyquist_degree(long_sides(kernel)):
         return (
-            f"max_degree={degree} is above the Nyquist bound πk/4 = {math.pi * min(kernel) / 4:.2f} "
+            f"max_degree={degree} is above the Nyquist bound πk/4 = {math.pi * min(long_sides(kernel)) / 4:.2f} "
             f"of kernel_size={kernel}, so the harmonics alias"
         )
     return ""
@@ -73,6 +78,10 @@ def max_degree(value: int | None, kernel: Size | Ball) -> int:
         return limits.integer("max_degree", value, 0, limits.MAX_DEGREE)
     # A ball's default can't depend on the grid, or its state_dict wouldn't load on another.
     return 3 if isinstance(kernel, Ball) else min(3, nyquist_degree(kernel_size(kernel)))
+
+
+def with_mirrors(key: str, mirrors: bool) -> str:
+    return MIRRORED + key if limits.flag("mirrors", mirrors) else key
 
 
 def rotations_key(value: Any) -> str:

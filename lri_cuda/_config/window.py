@@ -29,9 +29,10 @@ class Window(NamedTuple):
     @staticmethod
     def of(module: Any) -> Window:
         """Of one of our layers, a Conv3d or a pooling."""
-        padding = module.padding if isinstance(module.padding, str) else _three(module.padding)
+        padding = getattr(module, "padding", 0)
+        padding = padding if isinstance(padding, str) else _three(padding)
         size, dilation = _three(module.kernel_size), _three(getattr(module, "dilation", 1))
-        return Window.padded(size, _three(module.stride), padding, dilation)
+        return Window.padded(size, _three(module.stride or size), padding, dilation)
 
     def span(self, axis: int) -> int:
         return self.dilation[axis] * (self.size[axis] - 1) + 1

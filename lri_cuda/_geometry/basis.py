@@ -16,7 +16,14 @@ from lri_cuda._geometry.harmonics import odd_axes, real_harmonics, without_dust
 class Basis:
     size: tuple[int, ...]
     taps: np.ndarray  # [taps, 3] kernel indices, by distance from the centre
-    values: np.ndarray  # [knots, taps, harmonics]
+    knots: int
+    first: np.ndarray  # [taps]: the first knot that may reach each tap
+    values: np.ndarray  # [band, taps, harmonics], of the knots from there on. A tap of a box has two
+
+    @property
+    def band_knots(self) -> np.ndarray:
+        """[band, taps]: the knot of each value."""
+        return self.first + np.arange(len(self.values))[:, None]
 
     def unfolding(self) -> tuple[np.ndarray, np.ndarray]:
         """For each tap of the whole kernel: its mirror image in `taps`, and [all taps, harmonics] its sign."""
@@ -48,10 +55,12 @@ def _hats(radii: np.ndarray, knots: int) -> np.ndarray:
     return np.maximum(0, 1 - abs(radii[..., None] - np.arange(knots)))
 
 
-def _sampled(size: tuple[int, ...], max_degree: int) -> np.ndarray:
-    points = octant(size) - (np.array(size) - 1) / 2
-    hats = _hats(np.sqrt((points**2).sum(axis=1)), box_knots(size))
-    return math.sqrt(4 * math.pi / math.prod(size)) * hats.T[:, :, None] * real_harmonics(points, max_degree)
+def _sampled(size: tuple[int, ...], max_degree: int) -> tuple[np.ndarray, np.ndarray]:
+    points, knots = octant(size) - (np.array(size) - 1) / 2, box_knots(size)
+    radii, band = np.sqrt((points**2).sum(axis=1)), min(knots, 2)
+    first = np.minimum(radii.astype(int), knots - band)
+    hats = math.sqrt(4 * math.pi / math.prod(size)) * _hats(radii - first, band)
+    return first, hats.T[:, :, None] * real_harmonics(points, max_degree)
 
 
 def _catmull_rom(t: np.ndarray) -> np.ndarray:
@@ -73,32 +82,42 @@ def _integrated(ball: Ball, max_degree: int) -> np.ndarray:
         mirrored = np.where(odd[:, axis, None, None], -1, 1) * _catmull_rom(voxels + taps)
         nodes.append(fractions * ball.knots)
         weights.append((_catmull_rom(voxels - taps) + mirrored) * ball.knots / count)  # [harmonics, nodes, taps]
-    planes = []
-    for x in nodes[0]:
-        points = np.stack(np.broadcast_arrays(x, nodes[1][:, None], nodes[2]), axis=-1)
+    total = np.zeros((ball.knots, len(odd), *(side // 2 + 1 for side in ball.size)))
+    for index, x in enumerate(nodes[0]):
+        rows, columns = (int((x * x + node**2 < ball.knots**2).sum()) for node in nodes[1:])  # the rest is outside
+        points = np.stack(np.broadcast_arrays(x, nodes[1][:rows, None], nodes[2][:columns]), axis=-1)
         hats = np.moveaxis(_hats(np.linalg.norm(points, axis=-1), ball.knots), -1, 0)
-        filters = hats[:, None] * np.moveaxis(real_harmonics(points, max_degree), -1, 0)
-        planes.append(weights[1].swapaxes(1, 2) @ filters @ weights[2])
-    values = np.einsum("jxa,xqjbc->qabcj", weights[0], np.stack(planes)).reshape(ball.knots, -1, len(odd))
+        harmonics, across = np.moveaxis(real_harmonics(points, max_degree), -1, 0), weights[0][:, index]
+        near = np.flatnonzero(across.any(axis=0))
+        for knot in range(int(x), ball.knots):
+            plane = weights[1][:, :rows].swapaxes(1, 2) @ (hats[knot] * harmonics) @ weights[2][:, :columns]
+            total[knot][:, near] += across[:, near, None, None] * plane[:, None]
+    values = total.reshape(ball.knots, len(odd), -1).swapaxes(1, 2)
     values[0, :, 1:] = 0  # a filter is continuous at the centre only if it has degree 0 alone there
-    return values * math.sqrt(3 / ball.knots**3)  # √(4π / volume), as for a box
+    values *= math.sqrt(3 / ball.knots**3)  # √(4π / volume), as for a box
+    return values
 
 
 @cached
 def basis(kernel: tuple[int, ...] | Ball, max_degree: int) -> Basis:
     if isinstance(kernel, Ball):
-        size, spacing, values = kernel.size, kernel.spacing, _integrated(kernel, max_degree)
+        size, spacing, knots, values = kernel.size, kernel.spacing, kernel.knots, _integrated(kernel, max_degree)
+        first = np.zeros(values.shape[1], int)
     else:
-        size, spacing, values = kernel, (1.0, 1.0, 1.0), _sampled(kernel, max_degree)
-    taps = octant(size)
+        size, spacing, knots, (first, values) = kernel, (1.0, 1.0, 1.0), box_knots(kernel), _sampled(kernel, max_degree)
+    taps, knot = octant(size), first + np.arange(len(values))[:, None]
+    images = mirror_images(taps, size)
+
+    def shell_sums(j: int) -> np.ndarray:
+        return np.bincount(knot.ravel(), (images * values[:, :, j]).ravel(), knots)
+
     # Degree 0 is the hat itself. Take from each even harmonic as much of it as leaves a zero sum.
-    sums = mirror_images(taps, size) @ values
+    hats = shell_sums(0)
     for j in np.flatnonzero(~odd_axes(max_degree).any(axis=1))[1:]:
-        share = np.divide(sums[:, j], sums[:, 0], out=np.zeros(len(sums)), where=sums[:, 0] != 0)
-        values[:, :, j] -= share[:, None] * values[:, :, 0]
+        values[:, :, j] -= np.divide(shell_sums(j), hats, out=np.zeros(knots), where=hats != 0)[knot] * values[:, :, 0]
     for shell in values:
         without_dust(shell)
     distance = (((taps - (np.array(size) - 1) / 2) * spacing) ** 2).sum(axis=1)
     order = np.argsort(distance, kind="stable")
-    order = order[values[:, order].any(axis=(0, 2))]
-    return Basis(size, taps[order], values[:, order])
+    order = order[values.any(axis=(0, 2))[order]]
+    return Basis(size, taps[order], knots, first[order], values[:, order])

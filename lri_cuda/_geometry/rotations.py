@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from lri_cuda._caches import cached
 from lri_cuda._limits import MAX_ROTATIONS
 
+MIRRORED = "mirrored "  # before a set's key, it adds -R for each R
 HALF_TURNS = np.array([np.diag(signs) for signs in ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))], dtype=float)
 
 
@@ -21,6 +22,7 @@ class RotationSet:
     matrices: np.ndarray  # [M, 3, 3], in the order that users see
     order: np.ndarray  # the kernels' orientation i is matrices[order[i]]
     klein: bool  # the kernels' orientation 4c + h is half turn h after orientation 4c
+    mirrors: bool = False  # their coset 2c + 1 is coset 2c, negated
 
     @property
     def cosets(self) -> int:
@@ -132,6 +134,11 @@ def _given(matrices: np.ndarray) -> RotationSet:
 @cached
 def rotation_set(key: str) -> RotationSet:
     """`key` is the size of a named set, or the entries of the matrices, separated by spaces."""
+    if key.startswith(MIRRORED) and not key.startswith(2 * MIRRORED):
+        proper = rotation_set(key.removeprefix(MIRRORED))
+        cosets = proper.order.reshape(proper.cosets, -1)
+        order = np.concatenate([cosets, cosets + cosets.size], axis=1).ravel()
+        return RotationSet(np.concatenate([proper.matrices, 0.0 - proper.matrices]), order, proper.klein, True)
     if key.isdecimal() and is_named(int(key)):
         return RotationSet(_named(int(key)), np.arange(int(key)), klein=int(key) > 1)
     try:

@@ -10,7 +10,7 @@ from scipy import sparse
 from lri_cuda._caches import cached
 from lri_cuda._geometry.ball import Ball
 from lri_cuda._geometry.basis import Basis, basis, mirror_images, octant
-from lri_cuda._geometry.harmonics import degrees, steering_matrices
+from lri_cuda._geometry.harmonics import degrees, steering_blocks
 from lri_cuda._geometry.rotations import rotation_set, turned_taps
 
 # A G-LRI coset's entries: the two parities of each half-turn character. Bit a is set if axis a is odd.
@@ -38,6 +38,14 @@ def _matrix(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tu
     return matrix
 
 
+def _rows_of(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
+    """The matrix that has a row for each run of values along the last axis. It needs no array of row numbers."""
+    starts = np.arange(0, values.size + 1, values.shape[-1], dtype=np.int32)
+    matrix = sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(len(starts) - 1, width))
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def _folded(source: Basis) -> np.ndarray:
     """The kernels add eight images of every tap, even where some coincide."""
     return source.values * (mirror_images(source.taps, source.size) / 8)[:, None]
@@ -46,24 +54,30 @@ def _folded(source: Basis) -> np.ndarray:
 @cached
 def direct_tables(kernel: tuple[int, ...] | Ball, degree: int, profiles: int) -> Tables:
     source = basis(kernel, degree)
-    knots, taps, harmonics = source.values.shape
-    q, t, j = np.nonzero(source.values)
-    pitch = _padded(harmonics)
-    profile = degrees(degree)[j] % profiles
-    shape = taps * pitch, profiles * knots
-    return Tables(source.taps, _matrix(_folded(source)[q, t, j], t * pitch + j, profile * knots + q, shape))
+    band, taps, harmonics = source.values.shape
+    values, columns = (np.zeros((taps, _padded(harmonics), band), dtype) for dtype in (float, np.int32))
+    values[:, :harmonics] = _folded(source).transpose(1, 2, 0)
+    columns[:, :harmonics] = (degrees(degree) % profiles * source.knots)[:, None]
+    columns += source.band_knots.T[:, None].astype(np.int32)
+    return Tables(source.taps, _rows_of(values, columns, profiles * source.knots))
+
+
+def moment_entries(kernel: tuple[int, ...] | Ball, degree: int) -> int:
+    source = basis(kernel, degree)
+    return source.knots * source.values[0].size
 
 
 @cached
 def moment_tables(kernel: tuple[int, ...] | Ball, degree: int, profiles: int) -> Tables:
     source = basis(kernel, degree)
-    knots, _, harmonics = source.values.shape
+    knots, (_, taps, harmonics) = source.knots, source.values.shape
     q, n = np.indices((knots, degree + 1))
     pitch = _padded(degree + 1)
     weights = _matrix(np.ones(1), q * pitch + n, n % profiles * knots + q, (knots * pitch, profiles * knots))
-    touched = [np.flatnonzero(shell.any(axis=1)) for shell in source.values]
-    shells = np.array([(taps[0], taps[-1] + 1) if len(taps) else (0, 0) for taps in touched])
-    values = np.pad(_folded(source), ((0, 0), (0, 0), (0, _padded(harmonics) - harmonics)))
+    values = np.zeros((knots, taps, _padded(harmonics)))
+    values[source.band_knots, np.arange(taps), :harmonics] = _folded(source)
+    touched = [np.flatnonzero(shell.any(axis=1)) for shell in values]
+    shells = np.array([(some[0], some[-1] + 1) if len(some) else (0, 0) for some in touched])
     return Tables(source.taps, weights, values, shells)
 
 
@@ -83,25 +97,28 @@ def free_tables(side: int, rotations: str) -> Tables:
 @cached
 def steering_table(rotations: str, degree: int) -> sparse.csr_array:
     """From one filter's coefficients to those of each coset's first rotation."""
-    matrices = steering_matrices(rotation_set(rotations).representatives, degree)
-    cosets, harmonics, _ = matrices.shape
-    c, j, k = np.nonzero(matrices)
-    return _matrix(matrices[c, j, k], c * _padded(harmonics) + j, k, (cosets * _padded(harmonics), harmonics))
+    blocks, harmonics = steering_blocks(rotation_set(rotations).representatives, degree), (degree + 1) ** 2
+    shape = len(blocks[0]), _padded(harmonics), 2 * degree + 1
+    values, columns = np.zeros(shape), np.zeros(shape, np.int32)
+    for n, block in enumerate(blocks):
+        place = np.s_[:, n * n : (n + 1) ** 2, : 2 * n + 1]
+        values[place], columns[place] = block, np.arange(n * n, (n + 1) ** 2)
+    return _rows_of(values, columns, harmonics)
 
 
 @cached
 def turn_table(rotations: str, degree: int) -> np.ndarray:
     """The same matrices as [cosets, the entries of each degree's block]."""
-    entries = steering_matrices(rotation_set(rotations).representatives, degree)[
-        :, degrees(degree)[:, None] == degrees(degree)
-    ]
+    blocks = steering_blocks(rotation_set(rotations).representatives, degree)
+    entries = np.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
     return np.pad(entries, ((0, 0), (0, -entries.shape[1] % 4)))
 
 
 @cached
 def multiply_adds(kernel: tuple[int, ...] | Ball, degree: int) -> tuple[int, ...]:
     """The fields of `Work` in lri_cuda/_kinds/records.py."""
-    used = basis(kernel, degree).values != 0
-    knots = [int(used[:, :, degrees(degree) == n].any(axis=(1, 2)).sum()) for n in range(degree + 1)]
+    source = basis(kernel, degree)
+    used = source.values != 0
+    knots = [len(np.unique(source.band_knots[used[:, :, degrees(degree) == n].any(axis=2)])) for n in range(degree + 1)]
     mix = sum((2 * n + 1) * count for n, count in enumerate(knots))
     return int(used.any(axis=0).sum()), int(used.sum()), mix, sum(knots), int(used.sum())

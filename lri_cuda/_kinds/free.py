@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from lri_cuda._geometry import tables
-from lri_cuda._geometry.rotations import rotation_set, turned_taps
+from lri_cuda._geometry.rotations import MIRRORED, rotation_set, turned_taps
 from lri_cuda._kinds.records import Filters, Work, constant
 
 if TYPE_CHECKING:
@@ -23,8 +23,8 @@ class Free(Filters):
             raise TypeError("kernel_size can't be a Ball for G-LRI, whose taps are its parameters")
         if not config.size[0] == config.size[1] == config.size[2]:
             raise ValueError(f"kernel_size must be cubic for G-LRI, got {config.size}")
-        if config.rotations not in ("1", "4", "24"):
-            given = config.rotations if config.rotations.isdecimal() else "matrices"
+        if (rotations := config.rotations.removeprefix(MIRRORED)) not in ("1", "4", "24"):
+            given = rotations if rotations.isdecimal() else "matrices"
             raise ValueError(f"rotations must be 1, 4 or 24 for G-LRI, got {given}")
 
     def shapes(self, config: Config) -> list[tuple[int, ...]]:
@@ -39,6 +39,9 @@ class Free(Filters):
         index = turned_taps(points, rotation_set(config.rotations).matrices, side)
         flat = weight.flatten(2).index_select(2, constant(index.ravel(), weight))
         return flat.reshape(*map(int, weight.shape[:2]), len(index), *config.size).transpose(1, 2)
+
+    def taps(self, config: Config) -> int:
+        return ((config.size[0] + 1) // 2) ** 3
 
     def tables(self, config: Config, shape: tuple[int, ...], path: str) -> tables.Tables:
         return tables.free_tables(config.size[0], config.rotations)

@@ -48,6 +48,18 @@ class Filters(ABC):
     def kernels(self, weight: Tensor, config: Config) -> Tensor:
         """[filters, responses, in / groups, *size], in plain PyTorch."""
 
+    def support(self, config: Config) -> np.ndarray | None:
+        """[*size]: 1 at the taps of the receptive field, unless those are all."""
+        return None
+
+    @abstractmethod
+    def taps(self, config: Config) -> int:
+        """Of the receptive field, in one octant."""
+
+    def why_not(self, config: Config, path: str) -> str:
+        """Empty if these filters have tables for the path."""
+        return ""
+
     @abstractmethod
     def tables(self, config: Config, shape: tuple[int, ...], path: str) -> Tables:
         """What the kernels of a path read, for weights of one of the `shapes`."""
@@ -62,6 +74,11 @@ class Pooling(ABC):
     name: str  # as the kernels know it
     oriented: bool  # it tries a set of rotations, and one of them wins
     overflows_half: bool  # on raw Hounsfield values, so that autocast must leave it in float32
+    option = 0  # a setting that its kernels read
+
+    def settings(self) -> dict[str, str]:
+        """Its own arguments of the layer, for `repr` and for the check of a state_dict."""
+        return {}
 
     @abstractmethod
     def channels(self, degree: int) -> int:

@@ -18,7 +18,7 @@ struct GlobalMaximum {
   static LRI_INLINE void forward(Shape shape, const V* r, const Site& site) {
     const V mask = site.mask();
     const bool klein = site.p.klein, absolute = site.p.absolute;
-    each_coset<kPitch>(shape, r, site.steering(), site.p.cosets,
+    each_coset<kPitch>(shape, r, site.steering(), site.p,
                        [&](int coset, const Quartet<V>& quartet) LRI_LAMBDA {
                          LRI_UNROLL_ON_CPU
                          for (int half_turn = 0; half_turn < 4; ++half_turn) {

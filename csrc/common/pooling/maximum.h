@@ -26,8 +26,8 @@ struct Maximum {
       if (site.keeps_winner()) site.keep_winner(flows ? best.code : V{});
     };
     // Where code size allows, the usual case gets a loop without tests.
-    Site::kSpecialised&& site.p.klein&& site.p.absolute ? pool(true, true)
-                                                        : pool(site.p.klein, site.p.absolute);
+    if (Site::kSpecialised && site.p.klein && site.p.absolute) return pool(true, true);
+    pool(site.p.klein, site.p.absolute);
   }
 
   template <int kPitch, class Shape, class V, class Site>
@@ -52,7 +52,7 @@ struct Maximum {
     const V zero{}, one = zero + 1;
     V value{}, coset{}, next{};
     Quartet<V> kept{};
-    each_coset<kPitch>(shape, r, site.steering(), site.p.cosets,
+    each_coset<kPitch>(shape, r, site.steering(), site.p,
                        [&](int index, const Quartet<V>& quartet) LRI_LAMBDA {
                          const V peak = quartet.peak(klein, absolute);
                          if (index == 0) {

@@ -18,6 +18,16 @@ int64_t group_gradient_size(const Plan& plan) {
   return size;
 }
 
+// Moments cost too much to extract twice. Folded sums are cheap, and most often too many to keep.
+bool keeps_features(const Plan& plan, const Request& want) {
+  return want.responses(plan.problem) && want.grad_weights &&
+         (plan.problem.moments() || plan.chunks.size() == 1);
+}
+
+bool mixes(const Plan& plan, const Request& want) {
+  return keeps_features(plan, want) || !gathers_responses(plan);
+}
+
 template <class T>
 class Worker {
   using V = Vec<T>;
@@ -32,8 +42,7 @@ class Worker {
         chunk_size_(int64_t(plan.chunk_rows) * kRun),
         gradient_size_(buffers.want.grad_weights ? group_gradient_size(plan) : 0),
         respond_(buffers.want.responses(p_)) {
-    // Moments cost too much to extract twice. Folded sums are cheap, and too many to keep.
-    keep_ = respond_ && buffers.want.grad_weights && (p_.moments() || plan.chunks.size() == 1);
+    keep_ = keeps_features(plan, buffers.want), mixes_ = mixes(plan, buffers.want);
     features_.pitch = chunk_size_ * (keep_ ? plan.chunks.size() : 1);
     responses_.pitch = int64_t(p_.filters) * p_.responses() * kRun;
     // A longer strip spreads the cost of summing over lanes; the orders of a degree do that too.
@@ -76,9 +85,12 @@ class Worker {
       const int runs = int(smaller<int64_t>(runs_, (positions_ - first) / kRun));
       for (int run = 0; run < runs; ++run) {
         const int position = first + run * kRun;
-        for (size_t c = 0; respond_ && c < plan_.chunks.size(); ++c) {
+        if (respond_ && !mixes_)
+          gather_responses(plan_, packed, task.group, staged_, &plan_.positions[position], sums_,
+                           responses_[run]);
+        for (size_t c = 0; respond_ && mixes_ && c < plan_.chunks.size(); ++c) {
           V* features = keep_ ? features_[run] + c * chunk_size_ : features_[0];
-          extract(plan_, plan_.chunks[c], packed.basis, staged_, &plan_.positions[position], sums_, features);
+          extract(plan_, plan_.chunks[c], packed, staged_, &plan_.positions[position], sums_, features);
           multiply(plan_.chunks[c].mix, packed.mix + task.group * plan_.mix_size, features, responses_[run]);
         }
         with_shape<kMaxDegree>(p_, [&](auto shape) {
@@ -183,8 +195,7 @@ class Worker {
       if (buffers_.want.grad_weights) {
         const Strip<T> features{features_.data + (keep_ ? c * chunk_size_ : 0), features_.pitch};
         for (int run = 0; !keep_ && run < runs; ++run) {
-          extract(plan_, chunk, packed.basis, staged_, &plan_.positions[first + run * kRun], sums_,
-                  features[run]);
+          extract(plan_, chunk, packed, staged_, &plan_.positions[first + run * kRun], sums_, features[run]);
         }
         for (const Panel& panel : chunk.mix) {
           correlate(panel, responses_, features, runs, gradient);
@@ -205,7 +216,7 @@ class Worker {
   const Winners<T>& winners_;
   const int64_t positions_, chunk_size_, gradient_size_;
   const bool respond_;  // the gradient depends on the responses themselves
-  bool keep_;
+  bool keep_, mixes_;
   int runs_;
   Strip<T> features_, responses_;
   V *staged_, *sums_, *grads_, *codes_, *mask_, *chosen_, *grad_features_, *grad_rows_;
@@ -244,7 +255,7 @@ void gather_tables(const Plan& plan, const Buffers& buffers, const std::vector<W
 template <class T>
 void run(const Plan& plan, const Buffers& buffers, Arena& arena) {
   Schedule<T> schedule(plan, arena);
-  const Packed<T> packed(plan, arena, buffers.want.grad_input);
+  const Packed<T> packed(plan, arena, mixes(plan, buffers.want), buffers.want.grad_input);
   Winners<T> winners(plan.problem, arena);
   std::vector<Worker<T>> workers;
   const int threads = plan.threads;
@@ -270,13 +281,13 @@ void run(const Plan& plan, const Buffers& buffers, Arena& arena) {
 #pragma omp for schedule(static, 1)
       for (int i = 0; i < threads; ++i) {
         if (first == 0) workers[i].start();
-        for (int64_t task = first + i; task < end; task += threads)
+        for (int64_t task = first + i; task < end && !buffers.interruption->happened(); task += threads)
           workers[i].run(Task<T>(plan, schedule, task), packed);
       }
       if (!buffers.want.grad_input) continue;
 #pragma omp for schedule(static, 1)
       for (int i = 0; i < threads; ++i) {
-        for (int64_t task = first; task < end; ++task) {
+        for (int64_t task = first; task < end && !buffers.interruption->happened(); ++task) {
           Task<T>(plan, schedule, task)
               .add_staged(workers[task - first].grad_staged, static_cast<T*>(buffers.grad_input), i, threads);
         }

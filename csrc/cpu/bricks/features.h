@@ -1,6 +1,7 @@
 // From the staged input to the features that filters mix, and back.
 #pragma once
 
+#include "cpu/bricks/lines.h"
 #include "cpu/bricks/panels.h"
 #include "cpu/bricks/small_cube.h"
 
@@ -54,22 +55,36 @@ __attribute__((noinline)) void unfold(const Band& band, const Vec<T>* sums, cons
 // The weights and the basis in the order of their panels. All threads share them.
 template <class T>
 struct Packed {
-  T *mix, *unmix, *basis;
+  T *mix, *unmix, *basis, *gathers;
+  int64_t kernels;  // that have gathers: each channel's, or the one basis
 
-  Packed(const Plan& plan, Arena& arena, bool transposed)
-      : mix(arena.take<T>(plan.mix_size * plan.problem.groups)),
-        unmix(arena.take<T>(transposed ? plan.mix_size * plan.problem.groups : 0)),
-        basis(arena.take<T>(plan.basis_size)) {}
+  // `mixes` says whether the responses will come from chunks of features.
+  Packed(const Plan& plan, Arena& arena, bool mixes, bool transposed)
+      : kernels(plan.problem.moments() ? 1
+                : mixes                ? 0
+                                       : plan.problem.in_channels()),
+        mixes_(mixes) {
+    mix = arena.take<T>(mixes ? plan.mix_size * plan.problem.groups : 0);
+    unmix = arena.take<T>(transposed ? plan.mix_size * plan.problem.groups : 0);
+    basis = arena.take<T>(plan.basis_size), gathers = arena.take<T>(kernels * plan.gather_size);
+  }
 
   // Call it from every thread of the team.
   void fill(const Plan& plan, const Buffers& buffers) const {
     const Problem& p = plan.problem;
+    const T* whole_basis = static_cast<const T*>(buffers.basis);
+    const int64_t parts = plan.lines.size();
 #pragma omp for nowait
-    for (size_t band = 0; band < plan.bands.size(); ++band) {
-      const T* table = static_cast<const T*>(buffers.basis);
-      for (const Panel& panel : plan.bands[band].to_moments) pack(panel, table, basis);
-      if (!buffers.want.grad_input) continue;
-      for (const Panel& panel : plan.bands[band].from_moments) pack(panel, table, basis);
+    for (int64_t item = 0; item < kernels * parts; ++item) {
+      const int64_t kernel = item / parts, first = kernel / p.channels * p.filters * p.filter_weights() +
+                                                   kernel % p.channels * p.pair_weights();
+      pack(plan.lines[item % parts],
+           p.moments() ? whole_basis : static_cast<const T*>(buffers.weights) + first,
+           gathers + kernel * plan.gather_size);
+    }
+#pragma omp for nowait
+    for (size_t band = 0; band < (buffers.want.grad_input ? plan.bands.size() : 0); ++band) {
+      for (const Panel& panel : plan.bands[band].from_moments) pack(panel, whole_basis, basis);
     }
 #pragma omp single nowait
     std::copy(plan.cube_weights.begin(), plan.cube_weights.end(), basis);
@@ -78,18 +93,22 @@ struct Packed {
     for (int64_t item = 0; item < p.groups * chunks; ++item) {
       const int64_t group = item / chunks;
       const T* table = static_cast<const T*>(buffers.weights) + group * p.filters * p.filter_weights();
-      for (const Panel& panel : plan.chunks[item % chunks].mix)
-        pack(panel, table, mix + group * plan.mix_size);
+      for (const Panel& panel : plan.chunks[item % chunks].mix) {
+        if (mixes_) pack(panel, table, mix + group * plan.mix_size);
+      }
       if (!buffers.want.grad_input) continue;
       for (const Panel& panel : plan.chunks[item % chunks].unmix)
         pack(panel, table, unmix + group * plan.mix_size);
     }
   }
+
+ private:
+  bool mixes_;
 };
 
 // Fills one run of a chunk's features. Moments that are always zero are left as they are.
 template <class T>
-void extract(const Plan& plan, const Chunk& chunk, const T* basis, const Vec<T>* staged,
+void extract(const Plan& plan, const Chunk& chunk, const Packed<T>& packed, const Vec<T>* staged,
              const int32_t* positions, Vec<T>* sums, Vec<T>* features) {
   staged += chunk.first_channel * plan.staged;
   for (int c = 0; c < chunk.channels; ++c, staged += plan.staged, features += chunk.channel_rows * kRun) {
@@ -97,14 +116,23 @@ void extract(const Plan& plan, const Chunk& chunk, const T* basis, const Vec<T>*
       fold<T>(plan.bands[chunk.band], staged, positions, features);
       continue;
     }
-    if (with_small_cube(plan,
-                        [&](auto shape) { cube_moments(shape, plan, basis, staged, positions, features); }))
+    if (with_small_cube(
+            plan, [&](auto shape) { cube_moments(shape, plan, packed.basis, staged, positions, features); }))
       continue;
-    for (const Band& band : plan.bands) {
-      fold<T>(band, staged, positions, sums);
-      multiply(band.to_moments, basis, sums, features);
-    }
+    gather_channel(plan, Window(plan, positions), packed.gathers, staged, sums, false, features);
   }
+}
+
+// Whether the responses can do without features.
+inline bool gathers_responses(const Plan& plan) { return !plan.problem.moments() && !plan.lines.empty(); }
+
+template <class T>
+void gather_responses(const Plan& plan, const Packed<T>& packed, int64_t group, const Vec<T>* staged,
+                      const int32_t* positions, Vec<T>* sums, Vec<T>* responses) {
+  const Window window(plan, positions);
+  const T* weights = packed.gathers + group * plan.problem.channels * plan.gather_size;
+  for (int c = 0; c < plan.problem.channels; ++c, staged += plan.staged, weights += plan.gather_size)
+    gather_channel(plan, window, weights, staged, sums, c > 0, responses);
 }
 
 // The transpose of `extract`: adds the features' gradient to that of the staged input.

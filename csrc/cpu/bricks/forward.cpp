@@ -39,9 +39,14 @@ class Worker {
       clear(values_, int64_t(p_.outputs) * p_.channel_sums);
     }
     for (int first = 0; first < positions_; first += kRun) {
-      for (const Chunk& chunk : plan_.chunks) {
-        extract(plan_, chunk, packed.basis, staged_, &plan_.positions[first], sums_, features_);
-        multiply(chunk.mix, packed.mix + task.group * plan_.mix_size, features_, responses_);
+      const int32_t* positions = &plan_.positions[first];
+      if (gathers_responses(plan_)) {
+        gather_responses(plan_, packed, task.group, staged_, positions, sums_, responses_);
+      } else {
+        for (const Chunk& chunk : plan_.chunks) {
+          extract(plan_, chunk, packed, staged_, positions, sums_, features_);
+          multiply(chunk.mix, packed.mix + task.group * plan_.mix_size, features_, responses_);
+        }
       }
       with_shape<kMaxDegree>(p_, [&](auto shape) {
         with_pooling<decltype(shape)>(p_, [&](auto pooling) { pool(pooling, shape, task.group, first); });
@@ -136,7 +141,7 @@ template <class T>
 void run(const Plan& plan, const Buffers& buffers, Arena& arena) {
   const Problem& p = plan.problem;
   Schedule<T> schedule(plan, arena);
-  const Packed<T> packed(plan, arena, false);
+  const Packed<T> packed(plan, arena, !gathers_responses(plan), false);
   std::vector<Worker<T>> workers;
   for (int i = 0; i < plan.threads; ++i) workers.emplace_back(plan, buffers, arena);
   if (arena.only_counts()) return;
@@ -151,7 +156,7 @@ void run(const Plan& plan, const Buffers& buffers, Arena& arena) {
       workers[i].start();
       // Sums must add up in the same order in every run. Maps go to whichever thread is free.
       const bool fixed = p.summed;
-      for (int64_t task = fixed ? i : next++; task < schedule.tasks();
+      for (int64_t task = fixed ? i : next++; task < schedule.tasks() && !buffers.interruption->happened();
            task = fixed ? task + plan.threads : next++) {
         workers[i].run(Task<T>(plan, schedule, task), packed);
       }

@@ -11,7 +11,8 @@ namespace lri::cpu {
 namespace {
 
 constexpr int kBandBytes = 48 << 10, kMomentChunkBytes = 96 << 10;
-constexpr int kBundle = 3;  // rows of the basis that share their columns
+constexpr int kLineTaps = 18;  // with fewer, long panels over many channels are faster than lines
+constexpr int kBundle = 3;     // rows of the basis that share their columns
 
 struct Sum {
   int tap, parity, row;
@@ -51,10 +52,7 @@ class Planner {
       to_bytes(chunk.mix);
       to_bytes(chunk.unmix);
     }
-    for (Band& band : plan_.bands) {
-      to_bytes(band.to_moments);
-      to_bytes(band.from_moments);
-    }
+    for (Band& band : plan_.bands) to_bytes(band.from_moments);
   }
 
  private:
@@ -83,19 +81,8 @@ class Planner {
         sums_.emplace_back();
       }
       Band& band = plan_.bands.back();
-      Fold fold{};
-      int parity[8] = {};
-      for (int a = 0; a < 3; ++a) {
-        const int high = taps_[3 * t + a], low = p_.kernel[a] - 1 - high, images = 1 << fold.axes;
-        for (int i = 0; i < images; ++i) {
-          if (low != high) {
-            fold.image[images + i] = fold.image[i] + low * plan_.axis[a].tap * pitch[a];
-            parity[images + i] = parity[i] | 1 << a;
-          }
-          fold.image[i] += high * plan_.axis[a].tap * pitch[a];
-        }
-        fold.axes += low != high;
-      }
+      int parity[8];
+      const Fold fold = fold_of(plan_, taps_ + 3 * t, 3, pitch, parity);
       for (int i = 0; i < 1 << fold.axes; ++i) {
         sums_.back().push_back({t, parity[i], band.rows++, float(8 >> fold.axes)});
       }
@@ -107,6 +94,7 @@ class Planner {
   // One panel for each set of responses that read the same sums: a parity, or for G-LRI a character.
   void plan_direct() {
     const bool group = p_.family == Family::kFree;
+    if (p_.taps >= kLineTaps && p_.kernel[2] > 3) plan_lines(plan_, taps_, basis_, {});
     const int bands = int(plan_.bands.size());
     const int together = bands > 1 ? 1 : std::max(1, rows_in(kBandBytes) / plan_.sum_rows);
     for (int first = 0; first < p_.channels; first += together) {
@@ -199,7 +187,15 @@ class Planner {
     }
     const bool cube = p_.kernel[0] == 3 && p_.kernel[1] == 3 && p_.kernel[2] == 3;
     if (cube && p_.degree <= 2 && p_.knots == 3 && rows == 1 + 2 * p_.responses()) plan_small_cube();
-    std::vector<bool> moment_touched(rows);
+    if (plan_.cube_weights.empty()) {
+      MomentRows places(p_.knots);
+      for (int q = 0; q < p_.knots; ++q) {
+        for (const Term& t : terms_)
+          places[q].push_back(
+              first_row[q][t.degree] < 0 ? -1 : first_row[q][t.degree] + t.entry - t.degree * t.degree);
+      }
+      plan_lines(plan_, taps_, basis_, places);
+    }
     for (size_t band = 0; band < plan_.bands.size(); ++band) {
       std::vector<bool> sum_touched(plan_.bands[band].rows);
       for (int parity = 0; parity < 8; ++parity) {
@@ -217,7 +213,6 @@ class Planner {
             }
           }
         }
-        bundle(moments, sums, moment_touched, plan_.bands[band].to_moments);
         bundle(sums, moments, sum_touched, plan_.bands[band].from_moments);
       }
     }
@@ -254,6 +249,23 @@ class Planner {
 
 }  // namespace
 
+Fold fold_of(const Plan& plan, const int32_t* tap, int axes, const int* pitch, int* parity) {
+  Fold fold{};
+  parity[0] = 0;
+  for (int a = 0; a < axes; ++a) {
+    const int high = tap[a], low = plan.problem.kernel[a] - 1 - high, images = 1 << fold.axes;
+    for (int i = 0; i < images; ++i) {
+      if (low != high) {
+        fold.image[images + i] = fold.image[i] + low * plan.axis[a].tap * pitch[a];
+        parity[images + i] = parity[i] | 1 << a;
+      }
+      fold.image[i] += high * plan.axis[a].tap * pitch[a];
+    }
+    fold.axes += low != high;
+  }
+  return fold;
+}
+
 size_t Plan::bytes() const {
   size_t total = positions.size() * sizeof(int32_t);
   const auto add = [&](const std::vector<Panel>& panels) {
@@ -261,7 +273,11 @@ size_t Plan::bytes() const {
   };
   for (const Band& band : bands) {
     total += band.folds.size() * sizeof(Fold);
-    add(band.to_moments), add(band.from_moments);
+    add(band.from_moments);
+  }
+  for (const Lines& some : lines) {
+    for (const Gather& gather : some.gathers)
+      total += sizeof gather + 28 * (gather.rows.size() + gather.columns.size());
   }
   for (const Chunk& chunk : chunks) add(chunk.mix), add(chunk.unmix);
   return total;

@@ -4,7 +4,7 @@
 // aligned, and strides, dilation and thin volumes need no special case. A task is one brick for each lane.
 // It is worked through in runs of kRun positions, and each stage of a run fills rows of kRun vectors:
 //
-//   staged input -> folded sums [-> shell moments] -> responses -> output
+//   staged input -> folded sums, or shell moments -> responses -> output
 #pragma once
 
 #include <vector>
@@ -15,6 +15,7 @@
 namespace lri::cpu {
 
 constexpr int kRun = 4;
+constexpr int kGatherRows = 6;
 
 // The rows or the columns of a panel.
 struct Side {
@@ -48,7 +49,25 @@ struct Fold {
 struct Band {
   std::vector<Fold> folds;
   int rows = 0;
-  std::vector<Panel> to_moments, from_moments;
+  std::vector<Panel> from_moments;
+};
+
+// A few moments or responses that are sums over the same taps. A column is a line's value at a tap, plus or
+// minus that at its mirror image along W.
+struct Gather {
+  Side rows, columns;
+  std::vector<int32_t> mirror;
+  bool odd;
+  unsigned fresh;  // bit r is set if row r has not been written before
+  int64_t packed;
+};
+
+// D and H are folded first, into lines along W, which a run's positions share. These are as many lines as
+// stay in a near cache.
+struct Lines {
+  std::vector<Fold> folds;
+  int rows = 0;
+  std::vector<Gather> gathers;
 };
 
 // The features that are mixed into the responses in one go: some channels' moments, or their sums of one
@@ -83,6 +102,10 @@ struct Plan {
   std::vector<int32_t> positions;  // staged offset of each output of a brick, padded to whole runs
   int64_t staged;                  // vectors for one channel
   std::vector<Band> bands;
+  std::vector<Lines> lines;  // of one channel. A small kernel has none
+  int64_t gather_size = 0;   // their packed weights
+  int line_pitch;            // vectors of a line
+  bool shares_lines;         // if not, each position has its own taps' values in a line
   std::vector<Chunk> chunks;
   std::vector<double> cube_weights;  // [harmonic, knot, shell]: those constants, in place of bands
   int sum_rows = 0, chunk_rows = 0;
@@ -93,6 +116,13 @@ struct Plan {
 };
 
 void choose_bricks(Plan& plan);
+
+// Along the first `axes` axes, whose staged voxels are `pitch` bytes apart. It also gives each sum's parity.
+Fold fold_of(const Plan& plan, const int32_t* tap, int axes, const int* pitch, int* parity);
+
+// The moments' row for a knot and a harmonic, or -1 if it is always zero. The direct path has none.
+using MomentRows = std::vector<std::vector<int>>;
+void plan_lines(Plan& plan, const int32_t* taps, const void* basis, const MomentRows& rows);
 
 // `taps` and `basis` are as in Buffers.
 Plan make_plan(const Problem& problem, const int32_t* taps, const void* basis, const Variant& variant,

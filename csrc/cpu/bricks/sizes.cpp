@@ -55,7 +55,7 @@ void choose_bricks(Plan& plan) {
   const int bytes = plan.variant->vector_bytes, lanes = bytes / (p.dtype == Dtype::kFloat64 ? 8 : 4);
   // Costs are rough cycles. Small bricks follow a mask more closely.
   const double mix = 0.5 * p.filters * p.steps() * p.responses();
-  const double position = p.channels * (p.taps * (p.moments() ? 20.0 : 8.0) + mix) +
+  const double position = p.channels * (p.taps * (p.moments() ? 16.0 : 8.0) + mix) +
                           0.7 * p.filters * (p.cosets + 1) * (p.responses() + 8);
   const int longest = p.masked ? 8 : 32;
   const auto depths = sides(p.out[0], longest), heights = sides(p.out[1], longest);
@@ -73,7 +73,10 @@ void choose_bricks(Plan& plan) {
         if (positions > kMaxPositions || (tile > kMaxTileBytes && positions > 4 * kRun)) break;
         const double staging = lines * p.channels * (5.0 * round_up<int64_t>(width, lanes) + 10);
         const double writing = double(d) * h * p.outputs * lanes * (w + 6);
-        const double task = positions * position + staging * (tile > kCacheBytes ? 1.5 : 1) + writing + 2000;
+        // A run that goes on in the next row shares less of its lines.
+        const double breaks = p.kernel[2] > 3 && w % kRun ? 0.5 * d * h * p.channels * p.taps * 8 : 0;
+        const double task =
+            positions * position + breaks + staging * (tile > kCacheBytes ? 1.5 : 1) + writing + 2000;
         const int64_t tasks = p.groups * ceil_div<int64_t>(columns * ceil_div(p.out[2], w), lanes);
         // A tenth of a task is lost when threads finish unevenly.
         const double cost = task * (ceil_div<int64_t>(tasks, plan.threads) + (plan.threads > 1 ? 0.1 : 0));

@@ -222,13 +222,15 @@ void run(const cpu::mixed::Plan& plan, const Buffers& buffers, Arena& arena) {
 #pragma omp for schedule(static, 1)
       for (int i = 0; i < busy; ++i) {
         const int team = i / cut.members, member = i % cut.members;
-        for (int block = member; block < plan.blocks; block += cut.members) {
+        for (int block = member; block < plan.blocks && !buffers.interruption->happened();
+             block += cut.members) {
           workers[i].run(cut.slab(p, p.in, first + team), block, block == member, copies[team]);
         }
       }
       if (!buffers.want.grad_input) continue;
 #pragma omp for schedule(static, 1)
       for (int i = 0; i < busy; ++i) {
+        if (buffers.interruption->happened()) continue;
         const int team = i / cut.members;
         workers[i].write_input_gradient(cut.slab(p, p.in, first + team), &workers[team * cut.members],
                                         cut.members, i % cut.members, cut.members);

@@ -22,7 +22,7 @@ void spread_row(const Problem& p, const Buffers& buffers, const View<Lanes<T>>& 
 // Calls f(shape, pooling), if this path has that pooling.
 template <class F>
 void with_local_pooling(const Problem& p, F&& f) {
-  with_shape<kShellDegree>(p, [&](auto shape) {
+  with_shape<kShellDegree, false>(p, [&](auto shape) {
     with_pooling<decltype(shape)>(p, [&](auto pooling) {
       if constexpr (decltype(pooling)::kKeeps != Keeps::kChoice) f(shape, pooling);
     });

@@ -127,7 +127,8 @@ void run(const cpu::mixed::Plan& plan, const Buffers& buffers, Arena& arena) {
   for (int i = 0; i < threads; ++i) {
     clear(workers[i].totals, sums);
     // Sums must add up in the same order in every run. Maps go to whichever thread is free.
-    for (int64_t task = p.summed ? i : next++; task < slabs * plan.blocks;
+    for (int64_t task = p.summed ? i : next++;
+         task < slabs * plan.blocks && !buffers.interruption->happened();
          task = p.summed ? task + threads : next++) {
       workers[i].run(cut.slab(p, p.out, task / plan.blocks), int(task % plan.blocks));
     }

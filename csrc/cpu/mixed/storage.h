@@ -5,23 +5,16 @@
 
 namespace lri::cpu::LRI_VARIANT::mixed {
 
-template <class To, class From>
-LRI_INLINE To same_bits(From from) {
-  To to;
-  std::memcpy(&to, &from, sizeof to);
-  return to;
-}
-
 // Both round to the nearest, and ties to even.
 struct BFloat16 {
   uint16_t bits;
 
   BFloat16() = default;
   explicit BFloat16(float value) {
-    const auto wide = same_bits<uint32_t>(value);
+    const auto wide = from_bits<uint32_t>(value);
     bits = value != value ? 0x7fc0 : (wide + 0x7fff + (wide >> 16 & 1)) >> 16;
   }
-  explicit operator float() const { return same_bits<float>(uint32_t(bits) << 16); }
+  explicit operator float() const { return from_bits<float>(uint32_t(bits) << 16); }
 };
 
 struct Float16 {
@@ -29,9 +22,9 @@ struct Float16 {
 
   Float16() = default;
   explicit Float16(float value) {
-    const uint32_t wide = same_bits<uint32_t>(value), size = wide & 0x7fffffff;
+    const uint32_t wide = from_bits<uint32_t>(value), size = wide & 0x7fffffff;
     // Beside 0.5, a float32 has the spacing of the smallest float16 values.
-    const uint32_t small = same_bits<uint32_t>(same_bits<float>(size) + 0.5f) - same_bits<uint32_t>(0.5f);
+    const uint32_t small = from_bits<uint32_t>(from_bits<float>(size) + 0.5f) - from_bits<uint32_t>(0.5f);
     const uint32_t normal = (size - (112 << 23) + 0xfff + (size >> 13 & 1)) >> 13;
     bits = (wide >> 16 & 0x8000) | (size > 0x7f800000  ? 0x7e00
                                     : size < 113 << 23 ? small
@@ -40,8 +33,8 @@ struct Float16 {
   explicit operator float() const {
     const uint32_t size = bits & 0x7fff, exponent = size >= 0x7c00 ? 224 : 112;
     const float value =
-        size < 0x400 ? int(size) * 0x1p-24f : same_bits<float>((size << 13) + (exponent << 23));
-    return same_bits<float>(same_bits<uint32_t>(value) | uint32_t(bits & 0x8000) << 16);
+        size < 0x400 ? int(size) * 0x1p-24f : from_bits<float>((size << 13) + (exponent << 23));
+    return from_bits<float>(from_bits<uint32_t>(value) | uint32_t(bits & 0x8000) << 16);
   }
 };
 

@@ -48,10 +48,15 @@ class Unpooler {
         signed_grad[k] = won.half_turn != 0 && won.half_turn != k ? -upstream : upstream;
       if constexpr (Shape::kSteerable) {
         constexpr int kPitch = padded(Shape::kResponses);
-        V each[Shape::kResponses];
+        // A mirrored coset goes through the row of its pair, with the odd degrees negated.
+        const Mask<T> mirrored = (won.coset & int(p.mirrors)) != 0;
+        V odd_grad[4], each[Shape::kResponses];
+        for (int k = 0; k < 4; ++k) odd_grad[k] = V(Mask<T>(signed_grad[k]) ^ (mirrored & Mask<T>(-V{})));
+        const auto grad_of = [&](Term t) LRI_LAMBDA {
+          return (t.degree % 2 ? odd_grad : signed_grad)[character(t.parity)];
+        };
         if (learns) {
-          shape.each([&](Term t)
-                         LRI_LAMBDA { each[t.entry] = signed_grad[character(t.parity)] * r[t.entry]; });
+          shape.each([&](Term t) LRI_LAMBDA { each[t.entry] = grad_of(t) * r[t.entry]; });
           grad_rows[0] += each[0];  // degree 0 is the same in every coset
           each_winner(won, [&](int coset, Mask<T> here) LRI_LAMBDA {
             LRI_UNROLL
@@ -66,7 +71,7 @@ class Unpooler {
             each[j] = V(Mask<T>(each[j]) | (Mask<T>(rows[coset * kPitch + j]) & here));
         });
         each[0] = rows[0];
-        shape.each([&](Term t) LRI_LAMBDA { r[t.entry] = signed_grad[character(t.parity)] * each[t.entry]; });
+        shape.each([&](Term t) LRI_LAMBDA { r[t.entry] = grad_of(t) * each[t.entry]; });
       } else {
         LRI_UNROLL
         for (int j = 0; j < Shape::kResponses; ++j) r[j] = won.coset == j / 4 ? signed_grad[j % 4] : V{};
@@ -77,7 +82,8 @@ class Unpooler {
     template <class F>
     LRI_INLINE void each_winner(const Winner<Mask<T>>& won, F&& f) const {
       Mask<T> number{};
-      for (int coset = 0; coset < cosets; ++coset, number += 1) f(coset, won.coset == number);
+      const Mask<T> pair = won.coset >> int(p.mirrors);
+      for (int coset = 0; coset < cosets; coset += 1 + p.mirrors, number += 1) f(coset, pair == number);
     }
   };
 

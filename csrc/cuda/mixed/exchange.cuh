@@ -7,20 +7,6 @@
 
 namespace lri::cuda::mixed {
 
-// Rows of a table in shared memory.
-template <class T>
-struct SteeringRows {
-  const Quad<T>* quads;
-  Quad<T> quad = {};
-
-  // A row must be read in order, so that one load serves four values.
-  LRI_INLINE T operator[](int j) {
-    if (j % 4 == 0) quad = quads[j / 4];
-    return quad.v[j % 4];
-  }
-  LRI_INLINE void operator+=(int values) { quads += values / 4; }
-};
-
 template <class T>
 LRI_DEVICE SteeringRows<T> own_rows(const Args& a) {
   return {shared_at<Quad<T>>(a.shared.steering) + own_filter() * (a.shared.steering_pitch / 4)};

@@ -112,7 +112,9 @@ inline Slab largest_slab(const Plan& plan, int64_t bytes, bool backward) {
         const double maps =
             inputs * plan.columns(p.maps()) + backward * channel * d * h * w * plan.columns(p.responses());
         // The products may copy the input, and make a piece of its gradient. Whole planes seldom need that.
-        const double copies = inputs * p.channels * (1 + backward);
+        // A depthwise product also holds the terms of the weights' gradient.
+        const double copies = p.depthwise ? inputs * plan.columns(2 + backward * p.maps())
+                                          : inputs * p.channels * (1 + backward);
         if (maps + copies > bytes) continue;
         const int64_t most = std::min(p.batch, int64_t(bytes / (maps + copies)));
         slab.samples = int(ceil_div(p.batch, ceil_div(p.batch, most)));

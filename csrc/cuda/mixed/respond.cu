@@ -18,10 +18,11 @@ struct OutputSite {
   LRI_INLINE void keep_winner(T code) const { place[kPlane] = code; }
 };
 
-// Of S-LRI's default, as constants.
-struct DefaultSettings {
-  static constexpr bool klein = true, absolute = true;
-  static constexpr int cosets = 6;
+// Of the right angles, as constants.
+template <bool kMirrors>
+struct RightAngleSettings {
+  static constexpr bool klein = true, mirrors = kMirrors;
+  bool absolute;
 };
 
 // Each warp has a row of partial sums for its four rows of voxels.
@@ -93,12 +94,16 @@ LRI_STENCIL_KERNEL respond_kernel(const __grid_constant__ Args a) {
     });
   };
   if constexpr (std::is_same_v<Stencil, Box<3, 3, 3, 2>>) {  // the commonest layer has a loop of its own
-    if (a.p.keeps == Keeps::kWinner && a.p.right_angles && a.p.absolute) {
-      const auto steering = RightAngles<T>::of(reinterpret_cast<const T*>(rows.quads));
-      return march([&](const T* r, T* place) {
-        Maximum::forward<1>(
-            Shape(), r, OutputSite<T, DefaultSettings, RightAngles<T>>{{}, a.b.want.winner, steering, place});
+    const auto right_angles = [&](auto settings) {
+      const auto steering = RightAngles<T>::of(reinterpret_cast<const T*>(rows.quads), settings.mirrors);
+      using Site = OutputSite<T, decltype(settings), RightAngles<T>>;
+      march([&](const T* r, T* place) {
+        Maximum::forward<1>(Shape(), r, Site{settings, a.b.want.winner, steering, place});
       });
+    };
+    if (a.p.keeps == Keeps::kWinner && a.p.right_angles) {
+      return a.p.mirrors ? right_angles(RightAngleSettings<true>{a.p.absolute})
+                         : right_angles(RightAngleSettings<false>{a.p.absolute});
     }
   }
   march([&](const T* r, T* place) {

@@ -124,7 +124,7 @@ void backward(const Plan& plan, const Device& device, const Buffers& buffers, Ar
   for (int a = 0; a < 3; ++a)
     whole &= largest.out[a].count == p.out[a] && read_by(p, a, largest.out[a]).count == p.in[a];
   if (want.grad_input && !whole)
-    launch.zero(buffers.grad_input, p.batch * p.groups * p.channels * p.in_volume() * plan.element_bytes());
+    launch.zero(buffers.grad_input, p.batch * p.in_channels() * p.in_volume() * plan.element_bytes());
   gradient.partials = partials, gradient.first = true;
   each_slab(p, largest, [&](const Slab& slab) {
     if (!slab.inputs()) return;

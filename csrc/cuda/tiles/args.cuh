@@ -12,9 +12,11 @@ struct Slab {
   int samples, origin[3], size[3];
 
   LRI_INLINE int64_t voxels() const { return int64_t(samples) * size[0] * size[1] * size[2]; }
-  LRI_INLINE int tiles(int axis, int planes) const { return ceil_div(size[axis], axis ? kPatch : planes); }
-  LRI_INLINE unsigned sample_tiles(int planes) const {
-    return unsigned(tiles(0, planes)) * tiles(1, planes) * tiles(2, planes);
+  LRI_INLINE int tiles(int axis, const Tiling& tiling) const {
+    return ceil_div(size[axis], tiling.size[axis]);
+  }
+  LRI_INLINE unsigned sample_tiles(const Tiling& tiling) const {
+    return unsigned(tiles(0, tiling)) * tiles(1, tiling) * tiles(2, tiling);
   }
 };
 
@@ -30,13 +32,20 @@ struct Args {
   // Blocks that share a sum each add to a row of their own, and a last launch adds the rows in order.
   double* partials;
   int slots;
-  // The backward pass stashes these for one slab, as [filter, padded(responses) / 4, voxel, 4].
+  // The backward pass stashes these for one slab, as [filter, voxel, padded(responses)].
   void* grad_responses;
   void* grad_products;     // upstream gradient times signed response: what the steering rows' gradient sums
   int16_t* cosets;         // [filter, voxel]: the winner's
   bool backward, respond;  // the pass; whether it needs the responses themselves
   int colour[3], colours[3];  // input gradient: the tiles of one launch, whose halos don't overlap
 };
+
+// Two blocks on a multiprocessor cap a kernel at 128 registers, which hold 25 responses of two outputs.
+#define LRI_TILE_KERNEL \
+  __global__ void __launch_bounds__(kBlock, sizeof(T) == 4 && Shape::kResponses <= 25 ? 2 : 1)
+
+template <class Shape>
+constexpr bool kHasMoments = Shape::kSteerable && Shape::kDegree <= kMomentDegree;
 
 template <class T, class Shape>
 constexpr int kFilters = filter_block(Shape::kResponses, sizeof(T));

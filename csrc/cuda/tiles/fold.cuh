@@ -5,15 +5,16 @@
 
 namespace lri::cuda {
 
-// For each tap: the offset of its first image in the shared tile, and the way back to its mirror along each
-// axis.
+// For each tap, in bytes: the offset of its first image in the shared tile, and the way back to its mirror
+// along each axis.
+template <class T>
 LRI_DEVICE void load_taps(const Args& a, int4* taps) {
   const int pitch[3] = {a.tiling.extent[1] * a.tiling.pitch, a.tiling.pitch, 1};
   for (int t = threadIdx.x; t < a.p.taps; t += blockDim.x) {
     int first = 0, back[3];
 #pragma unroll
     for (int axis = 0; axis < 3; ++axis) {
-      const int high = a.b.taps[3 * t + axis], step = a.p.dilation[axis] * pitch[axis];
+      const int high = a.b.taps[3 * t + axis], step = a.p.dilation[axis] * pitch[axis] * sizeof(T);
       first += high * step;
       back[axis] = (2 * high + 1 - a.p.kernel[axis]) * step;
     }
@@ -22,14 +23,17 @@ LRI_DEVICE void load_taps(const Args& a, int4* taps) {
   __syncthreads();
 }
 
-LRI_DEVICE int image_offset(int4 tap, int image) {
-  return tap.w - (image & 1 ? tap.x : 0) - (image & 2 ? tap.y : 0) - (image & 4 ? tap.z : 0);
+template <class T>
+LRI_DEVICE T& image_of(T* first_tap, int4 tap, int image) {
+  using Byte = std::conditional_t<std::is_const_v<T>, const char, char>;
+  return *reinterpret_cast<T*>(reinterpret_cast<Byte*>(first_tap) + tap.w - (image & 1 ? tap.x : 0) -
+                               (image & 2 ? tap.y : 0) - (image & 4 ? tap.z : 0));
 }
 
 template <class T>
 LRI_DEVICE void fold_shared(const T* first_tap, int4 tap, T* sums) {
 #pragma unroll
-  for (int image = 0; image < 8; ++image) sums[image] = first_tap[image_offset(tap, image)];
+  for (int image = 0; image < 8; ++image) sums[image] = image_of(first_tap, tap, image);
   butterfly<3>(sums);
 }
 
@@ -97,19 +101,27 @@ struct Kernels {
 template <int kKernels, class Shape, class T, class Fold>
 LRI_DEVICE void convolve(Shape shape, Kernels<T> kernels, int first_tap, int last_tap,
                          T (*r)[Shape::kResponses], Fold&& fold) {
+  const int entries = padded(Shape::kSteerable ? shape.responses() : Shape::kEntries);
+  const auto with_count = [&](auto&& count) {
+    const T* weights = kernels.at(0, first_tap);
 #pragma unroll 1
-  for (int tap = first_tap; tap < last_tap; ++tap) {
-    T sums[2][8];
-    fold(tap, sums);
+    for (int tap = first_tap; tap < last_tap; ++tap, weights += entries) {
+      T sums[2][8];
+      fold(tap, sums);
 #pragma unroll
-    for (int k = 0; k < kKernels; ++k) {
-      if (k > 0 && k >= opaque(kernels.count)) continue;
-      each_weight(shape, kernels.at(k, tap), [&](Term t, T weight) {
-        r[2 * k][t.response] += weight * sums[0][t.parity];
-        r[2 * k + 1][t.response] += weight * sums[1][t.parity];
-      });
+      for (int k = 0; k < kKernels; ++k) {
+        if (k > 0 && k >= count()) break;
+        each_weight(shape, k ? weights + opaque(k * kernels.pitch) : weights, [&](Term t, T weight) {
+          r[2 * k][t.response] += weight * sums[0][t.parity];
+          r[2 * k + 1][t.response] += weight * sums[1][t.parity];
+        });
+      }
     }
-  }
+  };
+  // A whole block of kernels gets a loop without tests.
+  if (kKernels > 1 && kernels.count < kKernels)
+    return with_count([&] { return min(opaque(kernels.count), kKernels - 1); });
+  with_count([] { return kKernels; });
 }
 
 template <int kKernels, class Shape, class T>

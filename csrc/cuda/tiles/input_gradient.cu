@@ -31,7 +31,7 @@ LRI_DEVICE void scatter(const Args& a, Shape shape, Kernels<T> kernels, int firs
 #pragma unroll
     for (int step = 0; step < 8; ++step) {
       const int image = step / 4 + step % 4 * 2;
-      T* at = first + image_offset(offsets, image);
+      T* at = &image_of(first, offsets, image);
       at[0] += sums[0][image];
       at[next_row] += sums[1][image];
       step % 4 == 3 ? __syncthreads() : __syncwarp();
@@ -42,17 +42,15 @@ LRI_DEVICE void scatter(const Args& a, Shape shape, Kernels<T> kernels, int firs
 template <class T, class Shape>
 LRI_DEVICE void read_gradient(Shape shape, const Voxel& voxel, int filter, T* r) {
   if (voxel.valid())
-    read_row(shape, stashed<T>(voxel.a, voxel.a.grad_responses, filter) + voxel.in_slab(),
-             voxel.a.slab.voxels(), r);
+    read_row(shape, stashed<T>(voxel.a, voxel.a.grad_responses, filter, voxel.in_slab()), 1, r);
 }
 
 LRI_INLINE int coloured_tiles(const Args& a, int axis) {
-  return ceil_div(a.slab.tiles(axis, a.tiling.planes) - a.colour[axis], a.colours[axis]);
+  return ceil_div(a.slab.tiles(axis, a.tiling) - a.colour[axis], a.colours[axis]);
 }
 
 template <class T, class Shape, bool kMoments>
-LRI_KERNEL(T)
-input_gradient_kernel(const __grid_constant__ Args a) {
+LRI_TILE_KERNEL input_gradient_kernel(const __grid_constant__ Args a) {
   constexpr int kF = kFilters<T, Shape>;
   const Shape shape;
   unsigned job = blockIdx.x;
@@ -61,13 +59,13 @@ input_gradient_kernel(const __grid_constant__ Args a) {
     return split(job, coloured_tiles(a, axis)) * a.colours[axis] + a.colour[axis];
   };
   const int w = position(2), h = position(1), d = position(0);
-  const Tile tile{{a, int(job), {d * a.tiling.planes, h * kPatch, w * kPatch}}};
+  const Tile tile{{a, int(job), {d * a.tiling.size[0], h * kPatch, w * kPatch}}};
   if (!tile.live<T>()) return;
 
   int4* taps = shared_at<int4>(0);
   T* grad = shared_at<T>(a.shared.tiles);
   for (int i = threadIdx.x; i < a.tiling.values; i += blockDim.x) grad[i] = 0;
-  load_taps(a, taps);
+  load_taps<T>(a, taps);
 
   const int kernels = kMoments ? a.p.knots : a.p.filters;
   for (int first = 0; first < kernels; first += kF) {
@@ -104,8 +102,8 @@ input_gradient_kernel(const __grid_constant__ Args a) {
       scatter<kF>(a, shape, Kernels<T>::of_filters(a, filter + first, c, count), 0, a.p.taps, taps, r, grad);
     }
   }
-  tile.each_input(group * a.p.channels + c, threadIdx.x, blockDim.x, [&](int from, int64_t to) {
-    if (to >= 0) static_cast<T*>(a.b.grad_input)[to] += grad[from];
+  tile.each_input(group * a.p.channels + c, threadIdx.x, blockDim.x, [&](int from, bool inside, int64_t to) {
+    if (inside) static_cast<T*>(a.b.grad_input)[to] += grad[from];
   });
 }
 
@@ -129,8 +127,7 @@ LRI_INLINE int64_t reached_inputs(const Args& a) {
 
 // The general path: a thread owns one input voxel, and gathers from every output that reads it.
 template <class T, class Shape>
-LRI_KERNEL(T)
-input_gradient_general_kernel(const __grid_constant__ Args a) {
+LRI_TILE_KERNEL input_gradient_general_kernel(const __grid_constant__ Args a) {
   const Shape shape = Shape::of(a.p);
   int64_t job = int64_t(blockIdx.x) * kBlock + threadIdx.x;
   if (job >= reached_inputs(a)) return;
@@ -163,8 +160,8 @@ input_gradient_general_kernel(const __grid_constant__ Args a) {
 
 static void launch_colours(void (*kernel)(Args), Args a, Launcher launch) {
   for (int axis = 0; axis < 3; ++axis) {
-    const int apart = (axis ? kPatch : a.tiling.planes) * a.p.stride[axis];
-    a.colours[axis] = smaller(ceil_div(a.tiling.extent[axis], apart), a.slab.tiles(axis, a.tiling.planes));
+    const int apart = a.tiling.size[axis] * a.p.stride[axis];
+    a.colours[axis] = smaller(ceil_div(a.tiling.extent[axis], apart), a.slab.tiles(axis, a.tiling));
   }
   for (int colour = 0; colour < a.colours[0] * a.colours[1] * a.colours[2]; ++colour) {
     int64_t blocks = int64_t(a.slab.samples) * a.p.groups * a.p.channels;
@@ -172,12 +169,12 @@ static void launch_colours(void (*kernel)(Args), Args a, Launcher launch) {
       a.colour[axis] = rest % a.colours[axis];
       blocks *= coloured_tiles(a, axis);
     }
-    launch(kernel, blocks, kWarp * a.tiling.planes, a.shared.bytes, a);
+    launch(kernel, blocks, kWarp * a.tiling.warps, a.shared.bytes, a);
   }
 }
 
 void input_gradient(const Plan& plan, Args a, Launcher launch) {
-  a.tiling = plan.tall, a.shared = plan.one_tile();
+  a.tiling = plan.tall, a.shared = plan.one_tile(a.tiling);
   with_path(plan, [&](auto value, auto shape, auto tiled) {
     using T = decltype(value);
     using Shape = decltype(shape);
@@ -185,7 +182,7 @@ void input_gradient(const Plan& plan, Args a, Launcher launch) {
       launch(input_gradient_general_kernel<T, Shape>, ceil_div<int64_t>(reached_inputs(a), kBlock), kBlock, 0,
              a);
     } else if (plan.problem.path == Path::kMoments) {
-      launch_colours(input_gradient_kernel<T, Shape, Shape::kSteerable>, a, launch);
+      launch_colours(input_gradient_kernel<T, Shape, kHasMoments<Shape>>, a, launch);
     } else {
       launch_colours(input_gradient_kernel<T, Shape, false>, a, launch);
     }

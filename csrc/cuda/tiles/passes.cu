@@ -27,24 +27,25 @@ Args make_args(const Plan& plan, const Buffers& buffers) {
   return a;
 }
 
-int response_planes(const Plan& plan) { return plan.problem.path == Path::kMoments ? 1 : plan.tall.planes; }
+const Tiling& response_tiling(const Plan& plan) { return plan.problem.moments() ? plan.flat : plan.fitted; }
 
 void respond(const Plan& plan, Args a, Launcher launch) {
   if (a.backward || !a.p.summed) {  // a block for each tile, as far as a grid reaches
     const int64_t most = INT32_MAX / (int64_t(a.slab.samples) * a.p.groups * a.p.filters);
-    a.slots = int(std::clamp<int64_t>(most, 1, a.slab.sample_tiles(response_planes(plan))));
+    a.slots = int(std::clamp<int64_t>(most, 1, a.slab.sample_tiles(response_tiling(plan))));
   }
   plan.problem.path == Path::kMoments ? respond_moments(plan, a, launch) : respond_direct(plan, a, launch);
 }
 
 // The largest slab of at most `voxels`: fewer samples first, then shorter sides, down to one tile.
-Slab stash_slab(const Problem& p, int64_t voxels) {
+Slab stash_slab(const Problem& p, const Tiling& tiling, int64_t voxels) {
   Slab slab = whole(p);
-  slab.samples = int(std::clamp<int64_t>(voxels / p.out_volume(), 1, p.batch));
+  slab.samples = int(ceil_div(p.batch, ceil_div(p.batch, std::max<int64_t>(voxels / p.out_volume(), 1))));
   while (slab.voxels() > voxels) {
-    int& side = *std::max_element(slab.size, slab.size + 3);
-    if (side <= kPatch) break;
-    side = round_up(ceil_div(side, 2), kPatch);
+    int axis = 0;
+    for (int a = 1; a < 3; ++a) axis = slab.tiles(a, tiling) > slab.tiles(axis, tiling) ? a : axis;
+    if (slab.tiles(axis, tiling) == 1) break;
+    slab.size[axis] = ceil_div(slab.tiles(axis, tiling), 2) * tiling.size[axis];
   }
   return slab;
 }
@@ -71,10 +72,10 @@ void forward(const Plan& plan, const Device& device, const Buffers& buffers, Are
 
   Args a = make_args(plan, buffers);
   a.slab = whole(p), a.respond = true;
-  const int64_t size = !p.summed ? 0 : p.batch * p.sample_sums(), planes = response_planes(plan);
+  const int64_t size = !p.summed ? 0 : p.batch * p.sample_sums(), warps = response_tiling(plan).warps;
   if (size) {
-    a.slots = slots(device, a.slab.sample_tiles(planes), p.batch * p.groups, planes * size);
-    a.partials = arena.take<double>(a.slots * planes * size);
+    a.slots = slots(device, a.slab.sample_tiles(response_tiling(plan)), p.batch * p.groups, warps * size);
+    a.partials = arena.take<double>(a.slots * warps * size);
   }
   if (arena.only_counts()) return;
 
@@ -84,7 +85,7 @@ void forward(const Plan& plan, const Device& device, const Buffers& buffers, Are
     launch.zero(buffers.winner, p.batch * p.out_channels() * p.out_volume() * winner_bytes(p.orientations()));
   }
   respond(plan, a, launch);
-  add_rows(a.partials, a.slots * planes, size, buffers.sums, launch);
+  add_rows(a.partials, a.slots * warps, size, buffers.sums, launch);
 }
 
 // Slab by slab: recompute the responses and stash their gradient, then let each gradient's kernel read it.
@@ -94,13 +95,13 @@ void backward(const Plan& plan, const Device& device, const Buffers& buffers, Ar
   const int64_t filters = int64_t(p.groups) * p.filters,
                 voxel_bytes = filters * padded(p.responses()) * value_bytes(p);
   const bool learn = buffers.want.grad_steering;
-  const Slab step = stash_slab(p, plan.scratch_bytes / (voxel_bytes * (1 + learn)));
-  const int64_t tiles = step.samples * step.sample_tiles(response_planes(plan));
+  const Slab step = stash_slab(p, response_tiling(plan), plan.scratch_bytes / (voxel_bytes * (1 + learn)));
+  const int64_t tiles = step.samples * step.sample_tiles(response_tiling(plan));
   const int weight_slots = slots(
       device, tiles, ceil_div<int64_t>(filters * p.channels, plan.problem.path == Path::kMoments ? 64 : 4),
       p.weights());
-  const int steering_slots = slots(device, ceil_div<int64_t>(step.voxels(), 8 * kWarp),
-                                   ceil_div<int64_t>(filters * p.cosets, 8), p.steering());
+  const int steering_slots = slots(device, ceil_div<int64_t>(step.voxels(), 2 * kBlock),
+                                   filters * ceil_div(p.cosets, kSteeringCosets), p.steering());
 
   double* weight_rows = arena.take<double>(buffers.want.grad_weights ? weight_slots * p.weights() : 0);
   double* steering_rows = arena.take<double>(learn ? steering_slots * p.steering() : 0);

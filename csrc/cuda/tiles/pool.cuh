@@ -9,7 +9,7 @@ namespace lri::cuda {
 // See common/pooling.h.
 template <class T>
 struct Site {
-  static constexpr bool kSpecialised = false;
+  static constexpr bool kSpecialised = true;
   const Args& a;
   const Problem& p;
   Voxel voxel;
@@ -25,15 +25,15 @@ struct Site {
     return a.b.biased ? static_cast<const T*>(a.b.bias)[global(channel)] : T(0);
   }
   LRI_DEVICE T mask() const { return voxel.mask<T>(); }
-  LRI_DEVICE const T* steering() const {
-    return static_cast<const T*>(a.b.steering) +
-           (p.family == Family::kFree ? 0 : global_filter() * p.filter_steering());
+  LRI_DEVICE SteeringRows<T> steering() const {
+    return {static_cast<const Quad<T>*>(a.b.steering) +
+            (p.family == Family::kFree ? 0 : global_filter() * (p.cosets * a.basis_entries / 4))};
   }
 
   // Adds the warp's values to its own row of partial sums. All of its lanes must call this together.
   LRI_DEVICE void add_to(int64_t index, T value) const {
     value = warp_sum(value);
-    const int64_t row = int64_t(slot) * a.tiling.planes + own_point(a, 0).d;
+    const int64_t row = int64_t(slot) * a.tiling.warps + (a.tiling.warps == 1 ? 0 : warp());
     if (lane() == 0) a.partials[(row * p.batch + voxel.sample()) * p.sample_sums() + index] += value;
   }
   LRI_DEVICE void add(int sum, T value) const { add_to(global(0) * p.channel_sums + sum, value); }
@@ -77,7 +77,8 @@ struct Site {
   // Calls f(j, its sign under the half turn, its factor in the coset's first rotation) for each response.
   template <class Shape, class F>
   LRI_DEVICE void each_factor(Shape shape, const Winner<int>& won, F&& f) const {
-    const T* row = steering() + (Shape::kSteerable ? won.coset * padded(shape.responses()) : 0);
+    SteeringRows<T> row = steering();
+    row += Shape::kSteerable ? won.coset * padded(shape.responses()) : 0;
     shape.each([&](Term t) {
       const T sign = flips(won.half_turn, character(t.parity)) ? T(-1) : T(1);
       if (Shape::kSteerable || t.entry % 2 == 0)
@@ -94,7 +95,7 @@ struct Site {
 
   template <class Shape>
   LRI_DEVICE void stash(Shape shape, void* buffer, const T* row) const {
-    write_row(shape, row, stashed<T>(a, buffer, global_filter()) + voxel.in_slab(), a.slab.voxels());
+    write_row(shape, row, stashed<T>(a, buffer, global_filter(), voxel.in_slab()), 1);
   }
 
   template <class Shape>
@@ -134,7 +135,7 @@ struct Share {
     slot = split(job, a.slots), group = split(job, a.p.groups), sample = job;
   }
   LRI_DEVICE Tile tile(const Args& a, unsigned index) const {
-    return Tile::number(a, sample * a.slab.sample_tiles(a.tiling.planes) + opaque(index));
+    return Tile::number(a, sample * a.slab.sample_tiles(a.tiling) + opaque(index));
   }
 };
 

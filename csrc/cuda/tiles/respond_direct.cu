@@ -1,6 +1,6 @@
 // Convolves with each filter's folded kernel, steers and pools, in one launch.
 //
-// A block owns a tile of up to 8 x 8 x 8 outputs and a few filters, and holds one input channel at a time in
+// A block owns a tile of up to 512 outputs and a few filters, and holds one input channel at a time in
 // shared memory. A thread owns two outputs; their folded sums and responses never leave its registers.
 #include "cuda/tiles/fold.cuh"
 #include "cuda/tiles/pool.cuh"
@@ -8,16 +8,15 @@
 namespace lri::cuda {
 
 template <class T, class Shape, bool kTiled>
-LRI_KERNEL(T)
-respond_direct_kernel(const __grid_constant__ Args a) {
+LRI_TILE_KERNEL respond_direct_kernel(const __grid_constant__ Args a) {
   constexpr int kF = kFilters<T, Shape>;
   const Shape shape = Shape::of(a.p);
   int4* taps = shared_at<int4>(0);
   T* input = shared_at<T>(a.shared.tiles);
-  if constexpr (kTiled) load_taps(a, taps);
+  if constexpr (kTiled) load_taps<T>(a, taps);
 
   const auto share = [&] { return Share(a, kF, 1, 0); };
-  for (unsigned index = share().slot; index < a.slab.sample_tiles(a.tiling.planes); index += a.slots) {
+  for (unsigned index = share().slot; index < a.slab.sample_tiles(a.tiling); index += a.slots) {
     const bool live = share().tile(a, index).template live<T>();
     if (!live && !a.backward) continue;
     T r[2 * kF][Shape::kResponses] = {};
@@ -48,13 +47,13 @@ respond_direct_kernel(const __grid_constant__ Args a) {
 }
 
 void respond_direct(const Plan& plan, Args a, Launcher launch) {
-  a.tiling = plan.tall, a.shared = plan.one_tile();
+  a.tiling = plan.fitted, a.shared = plan.one_tile(a.tiling);
   with_path(plan, [&](auto value, auto shape, auto tiled) {
     using T = decltype(value);
     using Shape = decltype(shape);
     const int64_t blocks =
         int64_t(a.slab.samples) * a.p.groups * a.slots * ceil_div(a.p.filters, kFilters<T, Shape>);
-    launch(respond_direct_kernel<T, Shape, tiled.value>, blocks, kWarp * a.tiling.planes, a.shared.bytes, a);
+    launch(respond_direct_kernel<T, Shape, tiled.value>, blocks, kWarp * a.tiling.warps, a.shared.bytes, a);
   });
 }
 

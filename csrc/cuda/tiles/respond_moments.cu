@@ -26,8 +26,7 @@ LRI_DEVICE void mix(Shape shape, Kernels<T> radial, int knot, const Quad<T>* mom
 }
 
 template <class T, class Shape>
-LRI_KERNEL(T)
-respond_moments_kernel(const __grid_constant__ Args a) {
+LRI_TILE_KERNEL respond_moments_kernel(const __grid_constant__ Args a) {
   constexpr int kF = kFilters<T, Shape>, kChannelQuads = padded(Shape::kResponses) / 4 * kPatchVoxels;
   const Shape shape;
   const int warps = a.warps;
@@ -35,10 +34,10 @@ respond_moments_kernel(const __grid_constant__ Args a) {
   T* inputs = shared_at<T>(a.shared.tiles);
   const auto input = [&] { return inputs + warp() * a.tiling.values; };
   Quad<T>* moments = shared_at<Quad<T>>(a.shared.moments);
-  load_taps(a, taps);
+  load_taps<T>(a, taps);
 
   const auto share = [&] { return Share(a, kF, warps, warp()); };
-  for (unsigned index = share().slot; index < a.slab.sample_tiles(1); index += a.slots) {
+  for (unsigned index = share().slot; index < a.slab.sample_tiles(a.tiling); index += a.slots) {
     const bool live = share().tile(a, index).template live<T>();
     if (!live && !a.backward) continue;
     T r[2 * kF][Shape::kResponses] = {};
@@ -72,7 +71,7 @@ void respond_moments(const Plan& plan, Args a, Launcher launch) {
   with_types<true>(a.p, [&](auto value, auto shape) {
     using T = decltype(value);
     using Shape = decltype(shape);
-    if constexpr (Shape::kSteerable) {
+    if constexpr (kHasMoments<Shape>) {
       const int64_t blocks = int64_t(a.slab.samples) * a.p.groups * a.slots *
                              ceil_div(a.p.filters, kFilters<T, Shape> * plan.warps);
       launch(respond_moments_kernel<T, Shape>, blocks, kWarp * plan.warps, a.shared.bytes, a);

@@ -11,14 +11,19 @@ struct Point {
   int d, h, w;
 };
 
-// A thread's two outputs lie on adjacent rows. With a row pitch of 4 mod 8, a warp then reads 32 banks.
+// Of a thread's two outputs. Where each warp has a tile of its own, the lanes are its threads.
 LRI_DEVICE Point own_point(const Args& a, int which) {
-  return {warp() & (a.tiling.planes - 1), lane() / kPatch * 2 + which, lane() % kPatch};
+  const Tiling& tiling = a.tiling;
+  const int thread = tiling.warps == 1 ? lane() : opaque(threadIdx.x), d = thread * tiling.per_plane >> 16;
+  const int in_plane = thread - d * (tiling.size[1] / 2 * tiling.size[2]),
+            pair = in_plane * tiling.per_row >> 16;
+  return {d, 2 * pair + which, in_plane - pair * tiling.size[2]};
 }
 
-// Of an output's first tap, in the shared tile.
+// Of an output's first tap, in the shared tile. A thread past the tile's end reads its last plane.
 LRI_DEVICE int tile_offset(const Args& a, Point at) {
-  return (at.d * a.p.stride[0] * a.tiling.extent[1] + at.h * a.p.stride[1]) * a.tiling.pitch +
+  return (min(at.d, a.tiling.size[0] - 1) * a.p.stride[0] * a.tiling.extent[1] + at.h * a.p.stride[1]) *
+             a.tiling.pitch +
          at.w * a.p.stride[2];
 }
 
@@ -64,13 +69,17 @@ struct Voxel {
 // A tile is known by its first voxel.
 struct Tile : Voxel {
   LRI_DEVICE static Tile number(const Args& a, unsigned index) {
-    const int planes = a.tiling.planes;
-    const int w = split(index, a.slab.tiles(2, planes)), h = split(index, a.slab.tiles(1, planes)),
-              d = split(index, a.slab.tiles(0, planes));
-    return {{a, int(index), {d * planes, h * kPatch, w * kPatch}}};
+    const Tiling& tiling = a.tiling;
+    const int w = split(index, a.slab.tiles(2, tiling)), h = split(index, a.slab.tiles(1, tiling)),
+              d = split(index, a.slab.tiles(0, tiling));
+    return {{a, int(index), {d * tiling.size[0], h * tiling.size[1], w * tiling.size[2]}}};
   }
   LRI_DEVICE Voxel voxel(Point p) const { return {a, slab_sample, {at.d + p.d, at.h + p.h, at.w + p.w}}; }
-  LRI_DEVICE Voxel own(int which) const { return voxel(own_point(a, which)); }
+  LRI_DEVICE Voxel own(int which) const {
+    Point point = own_point(a, which);
+    if (point.d >= a.tiling.size[0]) point.d = a.slab.size[0];
+    return voxel(point);
+  }
 
   // Whether the mask touches it. Every thread of the block must ask.
   template <class T>
@@ -78,39 +87,42 @@ struct Tile : Voxel {
     return !a.p.masked || __syncthreads_or(own(0).mask<T>() != 0 || own(1).mask<T>() != 0);
   }
 
-  // Calls f(offset in the shared tile, offset in the input or -1 outside it) for the tile and its halo.
-  // Sixteen threads take a row, so that their accesses are coalesced.
+  // Calls f(offset in the shared tile, whether it is inside the input, offset there) for the tile and its
+  // halo. Threads share out a plane, so that their accesses are coalesced, and each goes down through all
+  // planes.
   template <class F>
   LRI_DEVICE void each_input(int64_t channel, int thread, int threads, F&& f) const {
     const int* extent = a.tiling.extent;
-    thread = opaque(thread);
-    int d = 0, h = thread / 16;
+    const int64_t plane = int64_t(a.p.in[1]) * a.p.in[2];
 #pragma unroll 1
-    for (int row = thread / 16; row < extent[0] * extent[1]; row += threads / 16, h += threads / 16) {
-      for (; h >= extent[1]; h -= extent[1]) ++d;
-      const int z = first_tap(0) + d, y = first_tap(1) + h;
-      const bool inside = z >= 0 && z < a.p.in[0] && y >= 0 && y < a.p.in[1];
-      const int64_t line = ((input_map(channel) * a.p.in[0] + z) * a.p.in[1] + y) * a.p.in[2];
-#pragma unroll 1
-      for (int w = thread % 16; w < extent[2]; w += 16) {
-        const int x = first_tap(2) + w;
-        f(row * a.tiling.pitch + w, inside && x >= 0 && x < a.p.in[2] ? line + x : -1);
-      }
+    for (unsigned item = opaque(thread); item < unsigned(extent[1] * extent[2]); item += threads) {
+      unsigned h = item;
+      const int w = split(h, extent[2]), y = first_tap(1) + h, x = first_tap(2) + w;
+      const unsigned planes = y >= 0 && y < a.p.in[1] && x >= 0 && x < a.p.in[2] ? a.p.in[0] : 0;
+      int64_t from = (input_map(channel) * a.p.in[0] + first_tap(0)) * plane + int64_t(y) * a.p.in[2] + x;
+      int to = h * a.tiling.pitch + w;
+#pragma unroll 2
+      for (int z = first_tap(0), end = z + extent[0]; z < end;
+           ++z, from += plane, to += extent[1] * a.tiling.pitch)
+        f(to, unsigned(z) < planes, from);
     }
   }
 
   template <class T>
   LRI_DEVICE void load_input(int64_t channel, T* tile, int thread, int threads) const {
-    each_input(channel, thread, threads, [&](int to, int64_t from) {
-      tile[to] = from < 0 ? T(0) : load<T>(a.b.input, from, a.p.dtype);
-    });
+    const auto copy = [&](Dtype dtype) {
+      each_input(channel, thread, threads, [&](int to, bool inside, int64_t from) {
+        tile[to] = inside ? load<T>(a.b.input, from, dtype) : T(0);
+      });
+    };
+    sizeof(T) == 4 && a.p.dtype == Dtype::kFloat32 ? copy(Dtype::kFloat32) : copy(a.p.dtype);
   }
 };
 
-// One filter's stashed values: quad q of voxel v is at [q * slab.voxels() + v].
+// What the backward pass stashes for one filter at one voxel of the slab.
 template <class T>
-LRI_DEVICE Quad<T>* stashed(const Args& a, void* buffer, int64_t filter) {
-  return static_cast<Quad<T>*>(buffer) + filter * (padded(a.p.responses()) / 4) * a.slab.voxels();
+LRI_DEVICE Quad<T>* stashed(const Args& a, void* buffer, int64_t filter, int64_t voxel) {
+  return static_cast<Quad<T>*>(buffer) + (filter * a.slab.voxels() + voxel) * (a.basis_entries / 4);
 }
 
 // Copies a row of responses between registers and quads that lie `pitch` apart.

@@ -10,23 +10,28 @@
 namespace lri::cuda {
 
 constexpr int kWarp = 32, kBlock = 256;
-constexpr int kPatch = 8;           // a warp's outputs are kPatch x kPatch: two for each lane
-constexpr int kUnrolledDegree = 4;  // higher degrees take the general path
-constexpr int kMomentChannels = 8;  // of one block of the moments' weight gradient
+constexpr int kPatch = 8;  // in a tile of patches, a warp's outputs are kPatch x kPatch: two for each lane
+constexpr int kUnrolledDegree = 6;  // higher degrees take the general path
+constexpr int kMomentDegree = 4;
+constexpr int kSteeringCosets = 24;  // of one block of the steering rows' gradient
+constexpr int kMomentChannels = 8;   // of one block of the moments' weight gradient
 
 // Filters (or knots) that a thread works on at once: as many as leave its two outputs' responses in
-// registers.
+// registers. Eight responses are those of a free filter, which has twice as many weights.
 LRI_INLINE constexpr int filter_block(int responses, size_t value_bytes) {
-  return value_bytes == 8 || responses > 16 ? 1 : responses > 9 ? 2 : 4;
+  return value_bytes == 8 || responses > 16 ? 1 : responses > 9 || responses == 8 ? 2 : 4;
 }
 
 inline size_t value_bytes(const Problem& p) { return p.dtype == Dtype::kFloat64 ? 8 : 4; }
 
-// A block's outputs are `planes` patches of 8 x 8, and its input is held in shared memory with their halo.
+// A block's outputs, whose input is held in shared memory with their halo. Threads go through the tile in its
+// order, and each owns two outputs on adjacent rows.
 struct Tiling {
-  int planes;         // a power of two
+  int size[3], warps;
   int extent[3];      // of the input tile
   int pitch, values;  // values in a row of it, and in all of it
+  // 2^16 over the threads of a row of pairs and of a plane, rounded up: a product with it is a division.
+  int per_row, per_plane;
 };
 
 // A kernel's shared memory, in bytes: the taps' offsets from 0 on, then input tiles, then one shell's
@@ -45,15 +50,16 @@ struct Layout {
 struct Plan {
   Problem problem;
   int64_t scratch_bytes;  // most that the backward pass holds of the responses' gradient
-  Tiling tall;            // one channel, a plane for each warp
+  Tiling fitted;          // one channel, in the tiles that leave fewest threads idle
+  Tiling tall;            // one channel, a patch for each warp
   Tiling flat;            // one plane, a channel for each warp
   int warps;              // of a block on the moments path
   std::string why_not;    // empty if the problem can take its path
 
   // The general kernels have no tile, but the weights' gradient needs a value from each thread.
-  Layout one_tile() const {
+  Layout one_tile(const Tiling& tiling) const {
     return problem.path == Path::kGeneral ? Layout::of(problem, 0, kBlock, 0)
-                                          : Layout::of(problem, problem.taps, tall.values, 0);
+                                          : Layout::of(problem, problem.taps, tiling.values, 0);
   }
   Layout respond_moments() const {
     return Layout::of(problem, problem.taps, int64_t(warps) * flat.values, warps);
@@ -63,19 +69,70 @@ struct Plan {
   }
 };
 
-// One that is too large for any device gets only its planes.
-inline Tiling make_tiling(const Problem& p, int planes) {
-  Tiling tiling{planes, {}, 0, INT32_MAX};
+// The most threads of a warp that read the same bank of shared memory, summed over the warps.
+inline int bank_turns(const Problem& p, const Tiling& tiling) {
+  const int pairs = tiling.size[1] / 2, width = tiling.size[2], threads = tiling.size[0] * pairs * width;
+  int turns = 0;
+  for (int first = 0; first < threads; first += kWarp) {
+    int banks[32] = {};
+    for (int t = first; t < std::min(first + kWarp, threads); ++t) {
+      const int64_t row =
+          int64_t(t / width / pairs) * p.stride[0] * tiling.extent[1] + t / width % pairs * 2 * p.stride[1];
+      ++banks[(row * tiling.pitch + t % width * p.stride[2]) % 32];
+    }
+    turns += *std::max_element(banks, banks + 32);
+  }
+  return turns;
+}
+
+// One that is too large for any device gets no pitch.
+inline Tiling make_tiling(const Problem& p, int depth, int height, int width) {
+  const int plane = height / 2 * width;
+  Tiling tiling{{depth, height, width},   ceil_div(depth * plane, kWarp), {}, 0, INT32_MAX,
+                ceil_div(1 << 16, width), ceil_div(1 << 16, plane)};
   double values = 1;
   for (int a = 0; a < 3; ++a) {
-    tiling.extent[a] = ((a ? kPatch : planes) - 1) * p.stride[a] + (p.kernel[a] - 1) * p.dilation[a] + 1;
+    tiling.extent[a] = (tiling.size[a] - 1) * p.stride[a] + (p.kernel[a] - 1) * p.dilation[a] + 1;
     values *= tiling.extent[a];
   }
   if (values > 1 << 20) return tiling;
+  // With a pitch of 4 mod 8, a patch at stride 1 reads 32 banks.
   tiling.pitch = round_up(tiling.extent[2] + 4, 8) - 4;
   // A block also reuses it for one value from each thread.
   tiling.values = std::max(tiling.extent[0] * tiling.extent[1] * tiling.pitch, kBlock);
   return tiling;
+}
+
+inline Tiling make_patches(const Problem& p, int planes) { return make_tiling(p, planes, kPatch, kPatch); }
+
+// Of the tiles that leave room for two blocks on a multiprocessor, the one with fewest instructions in all.
+inline Tiling fit_tiling(const Plan& plan, int shared_limit) {
+  const Problem& p = plan.problem;
+  const int filters = std::min(p.filters, filter_block(p.responses(), value_bytes(p)));
+  const double thread =
+      p.channels * p.taps * (90.0 + 2.3 * filters * p.entries()) + 70.0 * filters * p.cosets + 600;
+  const int room = std::max(plan.one_tile(plan.tall).bytes, std::min(shared_limit / 2, 72 << 10) - 1024);
+  const auto cost = [&](const Tiling& t) {
+    const double staging = 12.0 * p.channels * t.extent[0] * t.extent[1] * t.extent[2];
+    // A small block leaves a multiprocessor short of warps, and a short row wastes what it loads.
+    double total = (t.warps * kWarp * thread + staging) * (1 + 0.3 / t.warps + 0.2 / t.size[2]);
+    for (int a = 0; a < 3; ++a) total *= ceil_div(p.out[a], t.size[a]);
+    return total;
+  };
+  Tiling best = plan.tall;
+  for (int width = 1; width <= std::min(p.out[2], kWarp); ++width) {
+    for (int pairs = 1; pairs <= std::min(ceil_div(p.out[1], 2), kBlock / width); ++pairs) {
+      for (int depth = 1; depth <= std::min(p.out[0], kBlock / width / pairs); ++depth) {
+        const Tiling tiling = make_tiling(p, depth, 2 * pairs, width);
+        if (plan.one_tile(tiling).bytes <= room && cost(tiling) < cost(best)) best = tiling;
+      }
+    }
+  }
+  for (Tiling wider = best; wider.pitch < best.extent[2] + 16;) {
+    wider.values = std::max(wider.extent[0] * wider.extent[1] * ++wider.pitch, kBlock);
+    if (plan.one_tile(wider).bytes <= room && bank_turns(p, wider) < bank_turns(p, best)) best = wider;
+  }
+  return best;
 }
 
 inline Plan make_plan(const Problem& p, int shared_limit, int64_t scratch_bytes) {
@@ -92,18 +149,22 @@ inline Plan make_plan(const Problem& p, int shared_limit, int64_t scratch_bytes)
   const auto fits = [&](const Layout& layout) { return layout.bytes <= shared_limit; };
   int planes = kBlock / kWarp;
   while (planes / 2 >= p.out[0]) planes /= 2;
-  plan.tall = make_tiling(p, planes);
+  plan.fitted = plan.tall = make_patches(p, planes);
   if (p.path == Path::kGeneral) return plan;
-  while (plan.tall.planes > 1 && !fits(plan.one_tile())) plan.tall = make_tiling(p, plan.tall.planes / 2);
-  plan.flat = make_tiling(p, 1);
+  while (planes > 1 && !fits(plan.one_tile(plan.tall))) plan.tall = make_patches(p, planes /= 2);
+  plan.flat = make_patches(p, 1);
   plan.warps =
       std::clamp(ceil_div(p.filters, filter_block(p.responses(), value_bytes(p))), 2, kBlock / kWarp);
   while (plan.warps > 2 && !fits(plan.weight_gradient_moments())) --plan.warps;
 
-  if (p.family != Family::kFree && p.degree > kUnrolledDegree) {
-    plan.why_not = "degrees above " + std::to_string(kUnrolledDegree) + " have no tiled kernels";
-  } else if (!fits(plan.one_tile()) || (p.moments() && !fits(plan.weight_gradient_moments()))) {
+  const int top_degree = p.moments() ? kMomentDegree : kUnrolledDegree;
+  if (p.family != Family::kFree && p.degree > top_degree) {
+    plan.why_not = "degrees above " + std::to_string(top_degree) + " have no tiled kernels";
+  } else if (!fits(plan.one_tile(plan.tall)) || (p.moments() && !fits(plan.weight_gradient_moments()))) {
     plan.why_not = "a tile with this kernel size, stride and dilation doesn't fit in shared memory";
+  } else {
+    // Patches follow a mask more closely.
+    plan.fitted = p.masked || p.moments() ? plan.tall : fit_tiling(plan, shared_limit);
   }
   return plan;
 }

@@ -14,13 +14,12 @@ LRI_INLINE int tap_threads(int taps) {
 // A block owns one input channel and a few filters. A thread owns one tap, and a slice of each tile's
 // outputs.
 template <class T, class Shape, bool kTiled>
-LRI_KERNEL(T)
-weight_gradient_direct_kernel(const __grid_constant__ Args a) {
+LRI_TILE_KERNEL weight_gradient_direct_kernel(const __grid_constant__ Args a) {
   constexpr int kF = kFilters<T, Shape>;
   const Shape shape = Shape::of(a.p);
   int4* taps = shared_at<int4>(0);
   T* input = shared_at<T>(a.shared.tiles);
-  if constexpr (kTiled) load_taps(a, taps);
+  if constexpr (kTiled) load_taps<T>(a, taps);
 
   const int width = tap_threads(a.p.taps), slice = threadIdx.x / width, slices = kBlock / width;
   unsigned job = blockIdx.x;
@@ -31,8 +30,7 @@ weight_gradient_direct_kernel(const __grid_constant__ Args a) {
   const int4 offsets = kTiled && tap < a.p.taps ? taps[tap] : int4{};
 
   T grad[kF][Shape::kEntries] = {};
-  for (unsigned index = slot; index < a.slab.samples * a.slab.sample_tiles(a.tiling.planes);
-       index += a.slots) {
+  for (unsigned index = slot; index < a.slab.samples * a.slab.sample_tiles(a.tiling); index += a.slots) {
     const Tile tile = Tile::number(a, index);
     if (!tile.live<T>()) continue;
     if constexpr (kTiled) {
@@ -40,21 +38,32 @@ weight_gradient_direct_kernel(const __grid_constant__ Args a) {
       tile.load_input(channel, input, threadIdx.x, kBlock);
       __syncthreads();
     }
+    // Slices take rows, and where they are many, also take turns along a row.
+    const int across = max(slices / 8, 1), height = min(a.tiling.size[1], a.slab.size[1] - tile.at.h);
+    const int rows = tap < a.p.taps ? min(a.tiling.size[0], a.slab.size[0] - tile.at.d) * height : 0;
+    const int length = min(a.tiling.size[2], a.slab.size[2] - tile.at.w);
 #pragma unroll 1
-    for (int v = slice; tap < a.p.taps && v < a.tiling.planes * kPatchVoxels; v += slices) {
-      const Point point{v / kPatchVoxels, v / kPatch % kPatch, v % kPatch};
-      const Voxel voxel = tile.voxel(point);
-      if (!voxel.valid()) continue;
-      T sums[8];
-      kTiled ? fold_shared(input + tile_offset(a, point), offsets, sums)
-             : fold_global(voxel, channel, tap, sums);
+    for (int row = slice / across; row < rows; row += slices / across) {
+      Point point{row / height, row % height, slice % across};
+      const T* first_tap = input + tile_offset(a, point);
+      const Quad<T>* stash = stashed<T>(a, a.grad_responses, filter, tile.voxel(point).in_slab());
+      const int quads = padded(shape.responses()) / 4, next_filter = int(a.slab.voxels()) * quads;
+      const auto add_row = [&](int filters) {
+#pragma unroll 1
+        for (; point.w < length;
+             point.w += across, first_tap += across * a.p.stride[2], stash += across * quads) {
+          T sums[8];
+          kTiled ? fold_shared(first_tap, offsets, sums) : fold_global(tile.voxel(point), channel, tap, sums);
 #pragma unroll
-      for (int f = 0; f < kF; ++f) {
-        if (f > 0 && f >= count) break;
-        T r[Shape::kResponses];
-        read_row(shape, stashed<T>(a, a.grad_responses, filter + f) + voxel.in_slab(), a.slab.voxels(), r);
-        shape.each([&](Term t) { grad[f][t.entry] += r[t.response] * sums[t.parity]; });
-      }
+          for (int f = 0; f < kF; ++f) {
+            if (f > 0 && f >= filters) break;
+            T r[Shape::kResponses];
+            read_row(shape, f ? stash + opaque(f * next_filter) : stash, 1, r);
+            shape.each([&](Term t) { grad[f][t.entry] += r[t.response] * sums[t.parity]; });
+          }
+        }
+      };
+      kF == 1 || count == kF ? add_row(kF) : add_row(min(count, kF - 1));  // a whole block needs no tests
     }
   }
 
@@ -79,8 +88,7 @@ weight_gradient_direct_kernel(const __grid_constant__ Args a) {
 // A block owns one knot and kMomentChannels input channels, whose moments its warps put in shared memory.
 // A warp then owns a few filters, and a thread two channels and every eighth output.
 template <class T, class Shape>
-LRI_KERNEL(T)
-weight_gradient_moments_kernel(const __grid_constant__ Args a) {
+LRI_TILE_KERNEL weight_gradient_moments_kernel(const __grid_constant__ Args a) {
   constexpr int kF = kFilters<T, Shape>, kChannelQuads = padded(Shape::kResponses) / 4 * kPatchVoxels;
   const Shape shape;
   const int warps = a.warps;
@@ -88,7 +96,7 @@ weight_gradient_moments_kernel(const __grid_constant__ Args a) {
   T* inputs = shared_at<T>(a.shared.tiles);
   T* input = inputs + warp() * a.tiling.values;
   Quad<T>* moments = shared_at<Quad<T>>(a.shared.moments);
-  load_taps(a, taps);
+  load_taps<T>(a, taps);
 
   unsigned job = blockIdx.x;
   const int knot = split(job, a.p.knots),
@@ -99,7 +107,7 @@ weight_gradient_moments_kernel(const __grid_constant__ Args a) {
   const int pair = lane() / kPatch * 2;
 
   T grad[2][kF][Shape::kDegree + 1] = {};
-  for (unsigned index = slot; index < a.slab.samples * a.slab.sample_tiles(1); index += a.slots) {
+  for (unsigned index = slot; index < a.slab.samples * a.slab.sample_tiles(a.tiling); index += a.slots) {
     const Tile tile = Tile::number(a, index);
     if (!tile.live<T>()) continue;
     __syncthreads();  // the last moments have been read
@@ -122,7 +130,7 @@ weight_gradient_moments_kernel(const __grid_constant__ Args a) {
       for (int f = 0; f < kF; ++f) {
         if (f >= count) break;
         T r[Shape::kResponses];
-        read_row(shape, stashed<T>(a, a.grad_responses, filter + f) + voxel.in_slab(), a.slab.voxels(), r);
+        read_row(shape, stashed<T>(a, a.grad_responses, filter + f, voxel.in_slab()), 1, r);
         shape.each([&](Term t) {
           grad[0][f][t.degree] += r[t.response] * m[0][t.response];
           grad[1][f][t.degree] += r[t.response] * m[1][t.response];
@@ -142,7 +150,7 @@ weight_gradient_moments_kernel(const __grid_constant__ Args a) {
 }
 
 void weight_gradient_direct(const Plan& plan, Args a, Launcher launch) {
-  a.tiling = plan.tall, a.shared = plan.one_tile();
+  a.tiling = plan.fitted, a.shared = plan.one_tile(a.tiling);
   with_path(plan, [&](auto value, auto shape, auto tiled) {
     using T = decltype(value);
     using Shape = decltype(shape);
@@ -158,7 +166,7 @@ void weight_gradient_moments(const Plan& plan, Args a, Launcher launch) {
   with_types<true>(a.p, [&](auto value, auto shape) {
     using T = decltype(value);
     using Shape = decltype(shape);
-    if constexpr (Shape::kSteerable) {
+    if constexpr (kHasMoments<Shape>) {
       const int64_t blocks = int64_t(a.slots) * a.p.groups *
                              ceil_div(a.p.filters, kFilters<T, Shape> * plan.warps) *
                              ceil_div(a.p.channels, kMomentChannels) * a.p.knots;
