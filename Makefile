@@ -44,10 +44,12 @@ format: .venv/dev
 	touch $@
 
 # The package goes in as a link to this checkout, without a build: the targets above build it in place.
+# nnU-Net's networks come without their requirements, which would replace PyTorch.
 .venv/demo: EXTRA = examples bench
 .venv/dev: EXTRA = dev
 .venv/demo .venv/dev: .venv/torch pyproject.toml
 	$(BIN)/python -m tools.requirements $(EXTRA) > $@.txt
 	$(BIN)/pip install --quiet -r $@.txt
+	$(if $(filter dev,$(EXTRA)),$(BIN)/pip install --quiet --no-deps dynamic-network-architectures)
 	$(BIN)/python -c 'import os, site; print(os.getcwd(), file=open(site.getsitepackages()[0] + "/lri_cuda.pth", "w"))'
 	touch $@

@@ -18,6 +18,7 @@ COMMANDS = {
     "invariance": "error against the angle of rotation, beside Conv3d, e3nn and escnn",
     "concepts": "draw a turned pattern, and Conv3d's and S-LRI's responses to it",
     "paper": "train the paper's networks on its synthetic textures, and print its tables",
+    "nodules": "the fixed bank and the paper's networks on lung nodules, beside their volume alone",
     "segmentation": "train MONAI networks beside their equivariant copies, and print their Dice",
     "network": "time and memory of a DynUNet's step, beside its equivariant copy",
     "machine-code": "run the compiled CUDA kernels on the host, and count instructions, launches and bytes",

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lri_cuda import GLRIConv3d, SLRIConv3d, SSEConv3d
+from lri_cuda import GLRIConv3d, SLRIConv3d, SSBConv3d, SSEConv3d
+from lri_cuda._kinds.bispectrum import triples
 
-OPERATORS = ("S-LRI", "SSE", "G-LRI")
+OPERATORS = ("S-LRI", "SSE", "G-LRI", "SSB")
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,14 @@ class Case:
     def conv(self) -> dict[str, Any]:
         return {"stride": self.stride, "padding": self.size // 2 if self.same else 0, "groups": self.groups}
 
-    def layer(self) -> SLRIConv3d | SSEConv3d | GLRIConv3d:
+    def layer(self) -> SLRIConv3d | SSEConv3d | SSBConv3d | GLRIConv3d:
         channels = self.shape[1]
         if self.operator == "SSE":
             return SSEConv3d(channels, self.filters * (self.degree + 1), self.size, max_degree=self.degree, **self.conv)
+        if self.operator == "SSB":
+            return SSBConv3d(
+                channels, self.filters * len(triples(self.degree)), self.size, max_degree=self.degree, **self.conv
+            )
         if self.operator == "G-LRI":
             return GLRIConv3d(channels, self.filters, self.size, rotations=min(self.rotations, 24), **self.conv)
         return SLRIConv3d(

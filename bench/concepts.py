@@ -1,15 +1,16 @@
-"""`python -m bench concepts`: the picture of the manual's first page."""
+"""`python -m bench concepts`: the pictures of the manual's first page."""
 
 from __future__ import annotations
 
 import argparse
 import math
+from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from lri_cuda import Ball, SLRIConv3d
+from lri_cuda import Ball, SLRIConv3d, functional
 
 _ANGLES, _SIDE, _BALL = (0, 35, 90, 160, 245), 25, Ball(8.0, knots=4)
 
@@ -50,6 +51,35 @@ def _layers() -> tuple[nn.Module, nn.Module]:
     return conv, ours
 
 
+def rod_and_disc(side: int) -> Tensor:
+    """[2, 1, side, side, side]: one blob, with a pattern of degree 2 added to it, and taken from it."""
+    axis = torch.arange(side) - side // 2
+    points = torch.cartesian_prod(axis, axis, axis).float()
+    squared = points.square().sum(1)
+    pattern = (3 * points[:, 2] ** 2 - squared) / (2 * squared + 4)
+    return (torch.exp(-squared / 32) * (1 + torch.tensor([[1], [-1]]) * pattern)).view(2, 1, side, side, side)
+
+
+def _draw_shapes(folder: Path) -> None:
+    x, radial = rod_and_disc(_BALL.size[0]), torch.eye(_BALL.knots)[2].expand(1, 1, 3, -1)
+    energies = functional.sse_conv3d(x, radial, kernel_size=_BALL).flatten(1)
+    shapes = functional.ssb_conv3d(x, radial, kernel_size=_BALL, log=False).flatten(1)
+    figure = Figure(figsize=(8, 2.9), layout="constrained")
+    panels, middle = figure.subplots(1, 4), _BALL.size[0] // 2
+    for index, name in enumerate(("a rod", "a disc")):
+        for axes, view, how in zip(
+            panels[2 * index :],
+            (x[index, 0, middle], x[index, 0, ..., middle]),
+            ("from the side", "end on"),
+            strict=False,
+        ):
+            axes.imshow(view, cmap="gray", vmin=0, vmax=float(x.max()), interpolation="bicubic")
+            axes.set(title=f"{name}, {how}", xticks=[], yticks=[])
+        panels[2 * index].set_xlabel("SSE:  " + "  ".join(f"{value:.3f}" for value in energies[index]))
+        panels[2 * index + 1].set_xlabel(f"SSB, triple 222:  {shapes[index, 4]:+.4f}")
+    figure.savefig(folder / "shapes.png", dpi=90)
+
+
 def main(arguments: argparse.Namespace) -> None:
     conv, ours = _layers()
     forks, middle = torch.cat([_fork(angle) for angle in _ANGLES]), _SIDE // 2
@@ -69,4 +99,5 @@ def main(arguments: argparse.Namespace) -> None:
                 axes.set_xlabel(f"at the centre: {image[middle, middle] / peak:.2f}")
     arguments.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.out / "concepts.png", dpi=90)
-    print(f"wrote {arguments.out / 'concepts.png'}")
+    _draw_shapes(arguments.out)
+    print(f"wrote concepts.png and shapes.png in {arguments.out}")

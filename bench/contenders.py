@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 import python_ref as ref
 from bench.cases import Case
+from python_ref.operators import harmonic_responses
 
 NAMES = ("ours", "reference", "compiled", "Conv3d", "e3nn", "escnn SO(3)", "escnn octahedral")
 
@@ -29,7 +30,9 @@ class Reference(nn.Module):
         super().__init__()
         self.case, self.layer = case, copy.deepcopy(layer)
         rotations = (
-            torch.eye(3)[None] if case.operator == "SSE" else copy.deepcopy(layer).cpu().double().rotation_matrices
+            torch.eye(3)[None]
+            if case.operator in ("SSE", "SSB")
+            else copy.deepcopy(layer).cpu().double().rotation_matrices
         )
         if case.operator == "G-LRI":
             self.register_buffer("taps", ref.turned_taps(case.size, rotations))
@@ -42,6 +45,11 @@ class Reference(nn.Module):
         layer, conv = self.layer, self.case.conv
         if self.case.operator == "SSE":
             return ref.sse(x, layer.radial, self.basis, layer.bias, **conv)
+        if self.case.operator == "SSB":  # the reference's complex sums would be no fair baseline
+            responses = harmonic_responses(x, layer.radial, self.basis, **conv)
+            config = layer._config("none")
+            maps = config.record.pooling.pool(responses.flatten(3), config).flatten(1, 2) + layer.bias[:, None]
+            return maps.unflatten(2, responses.shape[3:])
         if self.case.operator == "G-LRI":
             return ref.local_ri(ref.g_responses(x, layer.weight, self.taps, **conv), layer.bias)
         return ref.local_ri(

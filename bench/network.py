@@ -38,11 +38,19 @@ def _peak(name: str, batch: int, device: torch.device) -> float:
 
 def main(arguments: argparse.Namespace) -> None:
     device = arguments.device
-    times = timing.interleave({name: timing.step(*build(name, arguments.batch, device)) for name in NAMES}, device, arguments.repeats)
+    times = timing.interleave(
+        {name: timing.step(*build(name, arguments.batch, device)) for name in NAMES}, device, arguments.repeats
+    )
     peaks = {name: memory.alone(partial(_peak, name, arguments.batch, device), device) for name in NAMES}
     original = min(NAMES[:2], key=times.__getitem__)
     rows = [
-        [name, times[name], f"{times[original].ms / times[name].ms:.2f}", f"{peaks[name]:.0f}", f"{peaks[name] / peaks[original]:.2f}"]
+        [
+            name,
+            times[name],
+            f"{times[original].ms / times[name].ms:.2f}",
+            f"{peaks[name]:.0f}",
+            f"{peaks[name] / peaks[original]:.2f}",
+        ]
         for name in NAMES
     ]
     report.table("a step, against the faster original", ["network", "ms", "speed", "peak MB", "memory"], rows)

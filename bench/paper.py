@@ -23,6 +23,7 @@ METHODS = {
     Row("s-lri", True, rotations=72): "92.0 ± 1.9",
     Row("s-lri", rotations=24): "93.5 ± 0.8",
     Row("s-lri", rotations=72): "94.2 ± 1.1",
+    Row("ssb-lri"): "",
 }
 LOCAL_AND_GLOBAL = {
     Row("z3", augment=True): "84.0 ± 5.2",

@@ -98,8 +98,10 @@ def main(arguments: argparse.Namespace) -> None:
             report.write_json(path, {key: dice(model, *test) for key, test in data.tests.items()})
         return json.loads(path.read_text())
 
-    for network, variant in report.progress([(n, v) for n in arguments.networks for v in arguments.variants], "training"):
-        rate = max(arguments.rates, key=lambda rate: sum(run(network, variant, rate, 0)["validation"]))  # noqa: B023
+    for network, variant in report.progress(
+        [(n, v) for n in arguments.networks for v in arguments.variants], "training"
+    ):
+        rate = max(arguments.rates, key=lambda rate: sum(run(network, variant, rate, 0)["validation"]))
         runs = [run(network, variant, rate, seed) for seed in range(arguments.seeds)]
         scores = [[statistics.mean(each[key]) for each in runs] for key in ("upright", "arbitrary")]
         cells = [f"{statistics.mean(s):.3f}" + (f" ± {statistics.stdev(s):.3f}" if len(s) > 1 else "") for s in scores]

@@ -32,7 +32,9 @@ def _curves() -> dict[str, list[Case]]:
     return {
         "size": [replace(BASE, name=f"size {size}", size=size) for size in (3, 4, 5, 7, 9, 11, 13, 15)],
         "degree": [replace(BASE, name=f"degree {degree}", degree=degree, size=7) for degree in range(9)],
-        "wide degree": [replace(channels(16, 16, 16), name=f"16 → 16, degree {n}", degree=n, size=7) for n in range(3, 7)],
+        "wide degree": [
+            replace(channels(16, 16, 16), name=f"16 → 16, degree {n}", degree=n, size=7) for n in range(3, 7)
+        ],
         **{f"stride at size {size}": [strided(size, stride) for stride in (1, 2, 3)] for size in (3, 7)},
         "patches": [strided(size, size, 1, 96) for size in (3, 4, 5)],
         "filters": [channels(1, filters, 24) for filters in (1, 2, 3, 8, 32)],
@@ -55,7 +57,7 @@ def main(arguments: argparse.Namespace) -> None:
         [replace(case, operator=operator) for case in cases]
         for name, cases in _curves().items()
         for operator in OPERATORS
-        if operator != "G-LRI" or "degree" not in name
+        if operator in OPERATORS[:2] or "degree" not in name
     ]
     leads: list[list[Any]] = []
     steep = []

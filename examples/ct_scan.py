@@ -1,56 +1,41 @@
 """Runs S-LRI and SSE filters of a given radius in millimetres over a scan, on the scan's own voxels.
 
-    python examples/ct_scan.py SCAN.nii.gz --out DIR [--radius 8] [--mask MASK.nii.gz]
+    python examples/ct_scan.py SCAN --out DIR [--radius 8] [--mask MASK]
 
-It writes s_lri.nii.gz and sse.nii.gz with the scan's geometry, and slices.png. The filters are random, and fixed
-by --seed. It needs the `scans` and `plot` extras.
+It writes s_lri.nii.gz and sse.nii.gz with the scan's geometry, and slices.png. The filters are fixed: they look at a
+shell at half the radius, and S-LRI's two find edges and ridges there. It needs the `scans` extra.
 """
 
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
-import nibabel
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from nibabel import orientations
-from tqdm import tqdm
 
-from lri_cuda import Ball, SLRIConv3d, SSEConv3d
-from lri_cuda._scans import nifti  # the reader and the checks of `lri-cuda train`
-from lri_cuda._scans.commands import check_outputs
+from lri_cuda import Ball, SLRIConv3d, SSEConv3d, scans
 
 OUTPUTS = ["s_lri.nii.gz", "sse.nii.gz", "slices.png"]
-SLAB = 32  # planes between two updates of the progress bar
 
 
-def make_layers(ball: Ball, options: argparse.Namespace) -> dict[str, SLRIConv3d | SSEConv3d]:
-    torch.manual_seed(options.seed)
-    steered = SLRIConv3d(1, 2, ball, bias=False, max_degree=options.degree, rotations=options.rotations)
-    energies = SSEConv3d(1, options.degree + 1, ball, bias=False, max_degree=options.degree)
-    if options.degree:
-        steered.coefficients.data[:, 0] = 0  # or the local mean, which has no orientation, hides the rest
-    return {"s_lri": steered, "sse": energies}
-
-
-def filter_in_slabs(name: str, layer: SLRIConv3d | SSEConv3d, padded: torch.Tensor) -> np.ndarray:
-    halo = layer.kernel_size[0] - 1
-    starts = tqdm(range(0, padded.shape[1] - halo, SLAB), name, unit="slab")
-    return torch.cat([layer(padded[:, start : start + SLAB + halo]) for start in starts], dim=1).numpy()
-
-
-def write_maps(path: Path, maps: np.ndarray, scan: nifti.Volume) -> None:
-    """Channels become the fourth axis. Of the scan's header only the geometry carries over."""
-    image = nibabel.Nifti1Image(maps, None)
-    image.header.set_zooms((*scan.header.get_zooms()[:3], 1))
-    image.header["xyzt_units"] = scan.header["xyzt_units"] & 7
-    image.set_qform(*scan.header.get_qform(coded=True))
-    image.set_sform(*scan.header.get_sform(coded=True))
-    nibabel.save(image, path)
+@torch.no_grad()
+def make_layer(name: str, options: argparse.Namespace, spacing: tuple[float, ...]) -> SLRIConv3d | SSEConv3d:
+    ball, degree = Ball(options.radius, spacing, options.knots), options.degree
+    layer: SLRIConv3d | SSEConv3d = SSEConv3d(1, degree + 1, ball, bias=False, max_degree=degree)
+    if name == "s_lri":
+        layer = SLRIConv3d(1, 2, ball, bias=False, max_degree=degree, rotations=options.rotations)
+        layer.coefficients.zero_()
+        for row, n in enumerate((min(1, degree), min(2, degree))):
+            layer.coefficients[row, n * n + n] = 1
+    layer.radial.zero_()[..., options.knots // 2] = 1
+    return layer
 
 
 def draw(path: Path, panels: dict[str, np.ndarray], centre: list[int], spacing: np.ndarray) -> None:
@@ -58,7 +43,7 @@ def draw(path: Path, panels: dict[str, np.ndarray], centre: list[int], spacing: 
     for column, (title, volume) in zip(figure.subplots(2, len(panels)).T, panels.items(), strict=True):
         views = (volume[:, :, centre[2]], spacing[1]), (volume[:, centre[1]], spacing[2])  # axial, coronal
         for axes, (view, height) in zip(column, views, strict=True):
-            low, high = np.percentile(view, [1, 99.5])
+            low, high = np.nanpercentile(view, [1, 99.5])
             colours = "gray" if title == "scan" else "magma"
             axes.imshow(view.T, cmap=colours, vmin=low, vmax=high, origin="lower", aspect=height / spacing[0])
             axes.set_axis_off()
@@ -66,49 +51,63 @@ def draw(path: Path, panels: dict[str, np.ndarray], centre: list[int], spacing: 
     figure.savefig(path, dpi=90)
 
 
-@torch.no_grad()
 def run(options: argparse.Namespace) -> None:
-    check_outputs(options.out, OUTPUTS, options.overwrite)
-    scan = nifti.read(options.scan)
-    # S-LRI tells a pattern from its mirror image, so every scan is brought to right-handed (RAS) axes.
-    stored = orientations.io_orientation(scan.affine)
-    restore = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), stored)
-    data, spacing = orientations.apply_orientation(scan.data, stored), scan.spacing[stored[:, 0].argsort()]
-    mask = orientations.apply_orientation(nifti.read_mask(options.mask, scan), stored) if options.mask else None
-    ball = Ball(options.radius, spacing.tolist(), options.knots)
-    layers = make_layers(ball, options)
-    print(f"{data.shape} voxels of {' × '.join(f'{step:.3g}' for step in spacing)} mm; kernel {ball.size}")
-
-    padded = torch.from_numpy(
-        np.ascontiguousarray(np.pad(data, [(side // 2,) * 2 for side in ball.size], "symmetric"))
-    )[None]
-    maps = {name: filter_in_slabs(name, layer, padded) for name, layer in layers.items()}
-    options.out.mkdir(parents=True, exist_ok=True)
+    for path in (options.out / name for name in OUTPUTS):
+        if os.path.lexists(path) and not options.overwrite:
+            raise ValueError(f"{path} exists; choose another --out, or pass --overwrite to replace it")
+    scan = scans.read_scan(options.scan, series=options.series)
+    mask = scans.read_mask(options.mask, scan, label=options.label) if options.mask else None
+    print(f"{scan.shape} voxels of {' × '.join(f'{step:.3g}' for step in scan.spacing)} mm")
+    maps = {name: scans.filter_scan(scan, partial(make_layer, name, options)) for name in ("s_lri", "sse")}
     for name, values in maps.items():
-        write_maps(
-            options.out / f"{name}.nii.gz", orientations.apply_orientation(np.moveaxis(values, 0, -1), restore), scan
-        )
-    panels = {"scan": data, **{f"S-LRI, filter {i}": values for i, values in enumerate(maps["s_lri"])}}
-    panels |= {f"√SSE, degree {n}": np.sqrt(values) for n, values in enumerate(maps["sse"])}
-    centre = [side // 2 for side in data.shape] if mask is None else [int(np.median(axis)) for axis in mask.nonzero()]
-    draw(options.out / "slices.png", panels, centre, spacing)
-    print(f"wrote {', '.join(OUTPUTS)} in {nifti.shown(options.out)}")
+        scans.write_nifti(options.out / f"{name}.nii.gz", values, scan, overwrite=options.overwrite)
+
+    stored = orientations.io_orientation(scan.affine)
+    upright = partial(orientations.apply_orientation, ornt=stored)
+    panels = {"scan": scan.data, "S-LRI, edges": maps["s_lri"][..., 0], "S-LRI, ridges": maps["s_lri"][..., 1]}
+    panels |= {f"√SSE, degree {n}": np.sqrt(maps["sse"][..., n].clip(0)) for n in range(options.degree + 1)}
+    centre = (
+        [int(np.median(axis)) for axis in upright(mask).nonzero()]
+        if mask is not None
+        else [side // 2 for side in upright(scan.data).shape]
+    )
+    draw(
+        options.out / "slices.png",
+        {title: upright(panel) for title, panel in panels.items()},
+        centre,
+        scan.spacing[stored[:, 0].argsort()],
+    )
+    print(f"wrote {', '.join(OUTPUTS)} in {options.out}")
     if mask is not None:
-        for name, layer in layers.items():
-            features = layer.pooled(padded, torch.from_numpy(mask.copy())[None])
-            print(f"{name} features:", *(f"{value:.6g}" for value in features.tolist()))
+        for name, values in maps.items():
+            print(f"{name} features:", *(f"{value:.6g}" for value in values[mask].mean(0, dtype=float)))
+        with warnings.catch_warnings(action="ignore"):  # reading the files has said it all
+            row = scans.features(
+                options.scan, mask=options.mask, label=options.label, series=options.series, radius=options.radius
+            ).iloc[0]
+        if row["error"]:
+            raise ValueError(row["error"])
+        print(
+            "the fixed bank:",
+            *(f"  {name} {value:.6g}" for name, value in row["volume_mm3":"resampled"][:-1].items()),
+            sep="\n",
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("scan", type=Path)
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--mask", type=Path, help="also print the features pooled over this mask")
+    parser.add_argument(
+        "--mask", type=Path, help="also print the maps' means in this mask, and the fixed bank's features"
+    )
+    parser.add_argument("--label", help="the mask's value, or the name of a structure")
+    parser.add_argument("--series", help="of a DICOM folder that has several")
     parser.add_argument("--radius", type=float, default=8.0, help="mm (default: %(default)s)")
     parser.add_argument("--knots", type=int, default=4)
     parser.add_argument("--degree", type=int, default=2)
     parser.add_argument("--rotations", type=int, default=192)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="has no effect: nothing here is random")
     parser.add_argument("--overwrite", action="store_true")
     warnings.formatwarning = lambda message, *_: f"warning: {message}\n"  # type: ignore[assignment]
     try:

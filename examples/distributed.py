@@ -26,7 +26,7 @@ def main() -> None:
     rank, size = dist.get_rank(), dist.get_world_size()
     volumes, labels = (tensor.to(device) for tensor in synthetic_textures(4 * size).tensors)
 
-    for kind in ("s-lri", "sse-lri", "g-lri", "s-ri", "g-ri"):
+    for kind in ("s-lri", "sse-lri", "ssb-lri", "g-lri", "s-ri", "g-ri"):
         model = DistributedDataParallel(texture_network(kind).to(device))
         alone = copy.deepcopy(model.module)
         F.cross_entropy(alone(volumes), labels).backward()

@@ -3,7 +3,7 @@
     python examples/hippocampus_stand_in.py FOLDER
 
 FOLDER holds images/ and labels/ of task 4 of the Medical Segmentation Decathlon. The paper's nodule annotations
-are not public, so this shows that `lri-cuda train` works; it checks none of the paper's figures.
+are not public. This task shows `lri-cuda train` on MR, and under arbitrary rotations.
 """
 
 from __future__ import annotations

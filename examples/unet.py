@@ -31,7 +31,7 @@ FIELD, SIDE = 56, 32  # a cube of 56 mm, which holds a hippocampus at any angle,
 
 
 def load(folder: Path) -> tuple[Tensor, Tensor]:
-    """[N, 3, FIELD³] of the standardised image and the labels' indicators, and in which fifth of the subjects each is."""
+    """[N, 3, FIELD³] of the standardised image and the labels' indicators, and each one's fifth of the subjects."""
     volumes, numbers = [], []
     for path in sorted((folder / "images").glob("hippocampus_*.nii.gz")):
         image, labels = (

@@ -6,7 +6,8 @@ from types import ModuleType as _ModuleType
 from lri_cuda import functional
 from lri_cuda._geometry.ball import Ball
 from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
-from lri_cuda._networks import convert, init_network, make_equivariant
+from lri_cuda._networks import convert, make_equivariant
+from lri_cuda._networks.initial_values import init_network
 from lri_cuda._version import __version__
 
 __all__ = [
@@ -27,6 +28,6 @@ __all__ = [
 
 def __getattr__(name: str) -> _ModuleType:
     """The other modules load on first use, since some need an extra."""
-    if name in ("datasets", "models", "plot", "testing"):
+    if name in ("datasets", "models", "plot", "scans", "testing"):
         return _import_module(f"lri_cuda.{name}")
     raise AttributeError(f"module 'lri_cuda' has no attribute {name!r}")

@@ -11,7 +11,7 @@ from torch.utils.data import TensorDataset
 
 from lri_cuda import _limits
 from lri_cuda._geometry.rotations import right_angles
-from lri_cuda._scans.folder import ScanFolder
+from lri_cuda._scans.dataset import ScanFolder
 from lri_cuda._scans.preprocessing import Preprocessing
 from lri_cuda._turning import turn_exactly
 

@@ -9,12 +9,13 @@ from torch import Tensor, nn
 
 from lri_cuda import _limits
 from lri_cuda._config.window import Window
-from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSEConv3d
+from lri_cuda._kinds import KINDS
+from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
 from lri_cuda._operator.apply import mean_of_maps
 
 __all__ = ["NETWORKS", "Network", "nodule_network", "texture_network"]
 
-NETWORKS = ("z3", "z3-wide", "g-lri", "g-ri", "sse-lri", "s-lri", "s-ri")
+NETWORKS = ("z3", "z3-wide", "g-lri", "g-ri", "sse-lri", "s-lri", "s-ri", "ssb-lri")
 
 
 class Network(nn.Module):
@@ -44,7 +45,7 @@ def _layer(
 ) -> Any:
     if kind not in NETWORKS:
         raise ValueError(f"kind must be one of {', '.join(NETWORKS)}, got {kind!r}")
-    if rotations is not None and kind in ("z3", "z3-wide", "sse-lri"):
+    if rotations is not None and kind in ("z3", "z3-wide", "sse-lri", "ssb-lri"):
         raise ValueError(f"rotations must be None for {kind}, which tries no orientations")
     if kind.startswith("z3"):
         conv = nn.Conv3d(channels, filters, size, stride)
@@ -54,11 +55,12 @@ def _layer(
     if kind.startswith("g-"):
         free = GLRIConv3d if kind == "g-lri" else GRIPool3d
         return free(channels, filters, size, stride, bias=True, rotations=24 if rotations is None else rotations)
-    if kind == "sse-lri":
+    if kind in ("sse-lri", "ssb-lri"):
+        layer = SSEConv3d if kind == "sse-lri" else SSBConv3d
         degree = _limits.integer("max_degree", harmonic["max_degree"], 0, _limits.MAX_DEGREE)
-        energies = SSEConv3d(channels, filters * (degree + 1), size, stride, **harmonic)
-        nn.init.normal_(energies.radial)  # the paper's scale: there is no stack to keep finite
-        return energies
+        invariants = layer(channels, filters * KINDS[kind[:3]].pooling.channels(degree), size, stride, **harmonic)
+        nn.init.normal_(invariants.radial)  # the paper's scale: there is no stack to keep finite
+        return invariants
     steered = SLRIConv3d if kind == "s-lri" else SRIPool3d
     return steered(channels, filters, size, stride, rotations=72 if rotations is None else rotations, **harmonic)
 

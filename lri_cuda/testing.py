@@ -94,7 +94,9 @@ def invariance_report(
     def run(x: Tensor) -> list[Tensor]:
         output = model(x)
         if not (tensors := outputs_of(output)):
-            raise TypeError(f"the model's output must be a tensor, or a list or dict of them, got {type(output).__name__}")
+            raise TypeError(
+                f"the model's output must be a tensor, or a list or dict of them, got {type(output).__name__}"
+            )
         return [tensor.as_subclass(Tensor) for tensor in tensors]
 
     with _evaluating(model):
@@ -112,12 +114,14 @@ def invariance_report(
         upright = run(x)
         strides = _strides(run, x, upright)
 
-        def inner_error(actual: Tensor, output: Tensor, stride: np.ndarray, rotation: np.ndarray, shift: np.ndarray) -> float:
+        def inner_error(
+            actual: Tensor, output: Tensor, stride: np.ndarray, rotation: np.ndarray, shift: np.ndarray
+        ) -> float:
             if output.dim() != 5:
                 return relative_error(actual, output)
-            radii = _radii(output.shape[2:], (steps * stride).tolist())
+            radii = _radii(output.shape[2:], np.multiply(steps, stride).tolist())
             inner = (radii <= max(0.7, float(radii.min()))).to(output.device)
-            expected = turn(output, rotation, (steps * stride).tolist(), shift / stride)
+            expected = turn(output, rotation, np.multiply(steps, stride).tolist(), shift / stride)
             return relative_error(actual[..., inner], expected[..., inner])
 
         def resampled(rotation: np.ndarray, shift: np.ndarray) -> float:
@@ -137,7 +141,11 @@ def _strides(run: Callable[[Tensor], list[Tensor]], x: Tensor, outputs: list[Ten
             larger = run(x.new_zeros(*x.shape[:2], *(2 * grid)))
     strides = []
     for output, large in zip(outputs, larger, strict=True):
-        sides, growth = (np.array(output.shape[2:]), np.subtract(large.shape[2:], output.shape[2:])) if output.dim() == 5 else (grid, grid)
+        sides, growth = (
+            (np.array(output.shape[2:]), np.subtract(large.shape[2:], output.shape[2:]))
+            if output.dim() == 5
+            else (grid, grid)
+        )
         ratio = grid / np.where(growth > 0, growth, sides)
         strides.append(np.where(ratio >= 1, ratio.round(), ratio))
     return strides

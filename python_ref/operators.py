@@ -81,7 +81,13 @@ def sse(
 
 
 def ssb(
-    x: Tensor, radial: Tensor, basis: Tensor, bias: Tensor | None = None, out_channels: int | None = None, log: bool = True, **conv: Any
+    x: Tensor,
+    radial: Tensor,
+    basis: Tensor,
+    bias: Tensor | None = None,
+    out_channels: int | None = None,
+    log: bool = True,
+    **conv: Any,
 ) -> Tensor:
     """The bispectrum of Oreiller et al. (2020), from a complex basis: ∫ f_a f_b f_c, with f_n = Σ_m conj(r_nm) Y_nm."""
     degree = math.isqrt(len(basis)) - 1
@@ -89,12 +95,14 @@ def ssb(
     maps = []
     for c, b, a in itertools.product(range(degree + 1), repeat=3):
         if a <= b <= c <= a + b and (a + b + c) % 2 == 0:
-            value = sum(
+            value: Any = sum(
                 gaunt(a, b, c, m, k) * parts[a][:, :, a + m] * parts[b][:, :, b + k] * parts[c][:, :, c - m - k]
                 for m, k in itertools.product(range(-a, a + 1), range(-b, b + 1))
                 if abs(m + k) <= c
             ).real
-            maps.append(torch.where(value < 0, -(-value).clamp(min=0).log1p(), value.clamp(min=0).log1p()) if log else value)
+            maps.append(
+                torch.where(value < 0, -(-value).clamp(min=0).log1p(), value.clamp(min=0).log1p()) if log else value
+            )
     return _channels(maps, bias, out_channels, conv.get("groups", 1))
 
 

@@ -104,7 +104,7 @@ def reference_basis(layer):
 
 
 def reference_maps(layer, x):
-    """The output of SSE or SSB, or the response to each orientation, with nothing of the layer but its settings and parameters."""
+    """The output of SSE or SSB, or each orientation's response, from the layer's settings and parameters alone."""
     size = layer.kernel_size
     if layer.padding == "same":
         widths = [(d * (k - 1) // 2, (d * (k - 1) + 1) // 2) for k, d in zip(size, layer.dilation, strict=True)]

@@ -6,10 +6,10 @@ import warnings
 
 import torch
 
-from lri_cuda import Ball, SSEConv3d, functional
+from lri_cuda import Ball, functional
 from lri_cuda._backends import extension, paths, plain
 from lri_cuda._config import Config, Operands
-from tests.cases import POOLS, assert_near, call, compare, random_case, reference
+from tests.cases import POOLS, UNSTEERED, assert_near, call, compare, random_case, reference
 
 ODD = [
     -1,
@@ -115,7 +115,7 @@ def fuzz_function(case, rng):
 
 def fuzz_operators(case, rng):
     layer, x, operators = case.build(), torch.randn(case.shape, dtype=torch.float64), torch.ops.lri_cuda
-    config = layer._config(rng.choice(["none", "mean", "relu_mean"] + ["orientation"] * (case.layer is not SSEConv3d)))
+    config = layer._config(rng.choice(["none", "mean", "relu_mean"] + ["orientation"] * (case.layer not in UNSTEERED)))
     mask = torch.rand(len(x), 1, *config.window.output_grid(x.shape[2:])) > 0.5 if config.pooled else None
     good = [x, *layer._filters(), layer.bias, mask, *config]
     with torch.no_grad():

@@ -6,7 +6,7 @@ from monai.networks.nets import UNet
 from torch import nn
 
 from examples import unet
-from lri_cuda import GLRIConv3d, SLRIConv3d, convert
+from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, convert
 from lri_cuda.testing import invariance_report
 from tests.cases import CONVOLUTIONS
 
@@ -38,7 +38,7 @@ def test_the_converted_unet_is_equivariant():
 
 
 def test_what_is_not_equivariant_is_reported():
-    with pytest.warns(UserWarning, match="(?s)doesn't tile its input of.*transposed") as caught:
+    with pytest.warns(UserWarning, match="(?s)doesn't tile its input of.*transposed.*make_equivariant") as caught:
         convert(UNet(3, 1, 2, (4, 8), (2,)), example_input=torch.zeros(1, 1, 8, 8, 8))
     assert len(caught) == 1
     strided = nn.Conv3d(1, 2, 3, 2, 1)
@@ -56,3 +56,18 @@ def test_bad_options_are_refused():
         convert(nn.Conv3d(1, 2, 3), SLRIConv3d, max_degree=9)
     with pytest.raises(TypeError, match="layer must be"):
         convert(nn.Conv3d(1, 2, 3), nn.Conv3d)
+
+
+def test_a_flat_kernel_is_said_to_get_degree_zero():
+    with pytest.warns(UserWarning, match="gets degree 0"):
+        assert convert(nn.Conv3d(1, 2, (1, 3, 3))).max_degree == 0
+
+
+def test_a_ball_keeps_the_output_size():
+    x = torch.randn(1, 1, 9, 9, 9)
+    assert convert(nn.Conv3d(1, 2, 3), kernel_size=Ball(3.0))(x).shape == (1, 2, 7, 7, 7)
+
+
+def test_a_2d_model_is_named():
+    with pytest.warns(UserWarning, match="(?s)Conv2d is not a 3D convolution.*copy is unchanged"):
+        convert(nn.Sequential(nn.Conv2d(1, 2, 3)))

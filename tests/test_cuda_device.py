@@ -7,7 +7,17 @@ import torch
 
 from lri_cuda import SLRIConv3d, SSEConv3d
 from lri_cuda._backends import calls, extension
-from tests.cases import CONVOLUTIONS, LAYERS, TOLERANCE, assert_near, compare, last_path, random_case, random_rotations
+from tests.cases import (
+    CONVOLUTIONS,
+    LAYERS,
+    TOLERANCE,
+    UNSTEERED,
+    assert_near,
+    compare,
+    last_path,
+    random_case,
+    random_rotations,
+)
 from tests.cuda_cases import SHAPED, VARIANTS
 
 pytestmark = [
@@ -141,7 +151,7 @@ def test_autocast(call, dtype):
     expected = layer(x)
     with torch.autocast("cuda", dtype):
         output, *gradients = step(layer, x)
-    assert output.dtype == (torch.float32 if isinstance(layer, SSEConv3d) else dtype)
+    assert output.dtype == (torch.float32 if isinstance(layer, UNSTEERED) else dtype)
     assert_near(output, expected, 2 * TOLERANCE[dtype])  # the input is rounded too
     assert all(gradient.dtype == torch.float32 and gradient.isfinite().all() for gradient in gradients)
 

@@ -32,10 +32,13 @@ def test_a_scan_in_any_axis_order_gives_the_same_features_and_maps(data, tmp_pat
     image, mask = (data / "sarcoma" / f"STS_019_{modality}_{role}.nii.gz" for role in ("image", "mask"))
     mirror = [[2, 1], [0, -1], [1, 1]]
     nibabel.load(image).as_reoriented(mirror).to_filename(tmp_path / "mirrored.nii")
-    first, second = (
-        features(example("ct_scan", scan, "--mask", mask, "--out", tmp_path / out, "--radius", 6, "--rotations", 24))
+    options = "--mask", mask, "--radius", 6, "--rotations", 24
+    results = [
+        example("ct_scan", scan, *options, "--out", tmp_path / out, "--seed", ord(out))
         for scan, out in ((image, "a"), (tmp_path / "mirrored.nii", "b"))
-    )
+    ]
+    first, second = map(features, results)
+    assert "lri_r6mm_k3_n2_rim" in results[0].stdout
     assert len(first) == 5 and second == pytest.approx(first, rel=1e-4)
     maps, twin, scan = (
         nibabel.load(path) for path in (tmp_path / "a" / "sse.nii.gz", tmp_path / "b" / "sse.nii.gz", image)
@@ -106,7 +109,18 @@ def test_info_and_check(capsys, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["_layers", "_networks", "_networks.initial_values", "_geometry.ball", "functional", "models", "datasets", "plot", "testing"]
+    "name",
+    [
+        "_layers",
+        "_networks",
+        "_networks.initial_values",
+        "_geometry.ball",
+        "functional",
+        "models",
+        "datasets",
+        "plot",
+        "testing",
+    ],
 )
 def test_docstrings(name):
     result = doctest.testmod(importlib.import_module(f"lri_cuda.{name}"))

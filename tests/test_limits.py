@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+from bench import sweep
 from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SSBConv3d, SSEConv3d, _caches
 from lri_cuda._backends import calls, paths, plain
 from lri_cuda._config import Operands
@@ -118,5 +119,11 @@ def test_a_nan_spoils_the_same_outputs_of_a_ball_on_every_path(kind, path):
     x[0, 1, 6, 6, 6] = torch.nan
     fused, unfused = layer(x), torch.vmap(layer)(x)
     assert torch.equal(fused.isnan(), unfused.isnan())
-    assert fused[0, :4, 6, 6, 2].isnan().all() and fused[0, :, 1, 1, 1].isfinite().all() and fused[0, 4:].isfinite().all()
+    assert (
+        fused[0, :4, 6, 6, 2].isnan().all() and fused[0, :, 1, 1, 1].isfinite().all() and fused[0, 4:].isfinite().all()
+    )
     assert_near(unfused.nan_to_num(), fused.nan_to_num(), 1e-4)
+
+
+def test_the_sweep_lists_a_shape_that_costs_over_three_times_a_neighbour():
+    assert sweep.cliffs([1, 2.9, 1, 4, 5, 15.5]) == [(3, 4), (5, 3.1)]

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import python_ref as ref
-from lri_cuda import GLRIConv3d, SLRIConv3d, SSEConv3d
+from lri_cuda import GLRIConv3d, SLRIConv3d, SSBConv3d, SSEConv3d
 from lri_cuda._backends import extension
 from tests import builds
 from tests.cases import CONVOLUTIONS, LAYERS, POOLS, assert_near, reference
@@ -66,7 +66,7 @@ def test_nan_parameters_and_pools_pass_nan_on(kind, backend):
     layer, x = kind(1, 4, 3), torch.randn(1, 1, 5, 5, 5)
     assert layer(x.index_fill(2, torch.tensor(2), torch.nan)).isnan().all()
     next(layer.parameters()).data[0, 0, 1, 1] = torch.nan
-    assert layer(x)[0, int(kind is SSEConv3d)].isnan().all()
+    assert layer(x)[0, int(kind in (SSEConv3d, SSBConv3d))].isnan().all()
 
 
 @pytest.mark.parametrize("kind", LAYERS)
@@ -93,6 +93,7 @@ def test_hard_inputs_are_as_accurate_as_through_conv3d(kind, name, path):
     through_conv3d = {
         SLRIConv3d: lambda: ref.local_ri(ref.s_responses(x, layer.radial, layer.coefficients, basis, steering)),
         SSEConv3d: lambda: ref.sse(x, layer.radial, basis),
+        SSBConv3d: lambda: ref.ssb(x, layer.radial, ref.basis((7, 7, 7), 3).to(torch.complex64)),
         GLRIConv3d: lambda: reference(layer, x),
     }[kind]()
     # Among denormals both round once for each tap, so their errors are two samples of one distribution.

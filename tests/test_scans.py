@@ -1,4 +1,4 @@
-"""`lri-cuda train` and `predict`, on files as users save them."""
+"""`lri-cuda train`, `evaluate` and `predict`, on files as users save them."""
 
 import gzip
 import json
@@ -6,13 +6,20 @@ import shutil
 
 import nibabel
 import numpy as np
+import pandas
 import pytest
 import torch
 from scipy import ndimage
+from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
-from lri_cuda._cli import main
+from lri_cuda import scans
+from lri_cuda._geometry.rotations import right_angles
+from lri_cuda._scans import scores, study
+from lri_cuda._scans.cases.records import Case
+from lri_cuda._scans.classifier import Classifier, Item
 from lri_cuda.datasets import Preprocessing, ScanFolder
 from tests.cases import assert_near
+from tests.scan_files import run
 
 AFFINE = np.diag([1.0, 1.0, 1.5, 1.0])
 QUICK = ["--crop", "17", "--steps", "150", "--learning-rate", "0.01"]
@@ -40,10 +47,6 @@ def folder(tmp_path):
     return tmp_path / "scans"
 
 
-def run(*arguments):
-    return main([str(argument) for argument in arguments])
-
-
 @pytest.mark.parametrize("masked", [True, False])
 def test_train_then_predict(folder, tmp_path, capsys, masked):
     for path in [] if masked else list(folder.glob("*/*_mask.nii.gz")):
@@ -54,7 +57,7 @@ def test_train_then_predict(folder, tmp_path, capsys, masked):
     assert report["test"]["accuracy"] == 1 and len(report["test"]["subjects"]) == 2
     assert not set(report["test"]["subjects"]) & set(report["train"]["subjects"])
     saved = torch.load(out / "model.pt", weights_only=True)
-    assert saved["format_version"] == 1 and saved["preprocessing"]["crop"] == 17
+    assert saved["format_version"] == 2 and saved["preprocessing"]["crop"] == 17
     capsys.readouterr()
     assert run("predict", out, folder / "rough", *sorted((folder / "smooth").glob("p3*"))) == 0
     assert [json.loads(line)["class"] for line in capsys.readouterr().out.splitlines()] == ["rough"] * 10 + ["smooth"]
@@ -67,8 +70,8 @@ def test_train_then_predict(folder, tmp_path, capsys, masked):
 def test_every_faulty_file_is_named_before_training(folder, tmp_path, capsys):
     rough, ones = folder / "rough", np.ones((20, 21, 16), np.float32)
     (rough / "p0_rough_mask.nii.gz").unlink()
-    save(rough / "p1_rough_mask.nii.gz", ones[1:])
-    save(rough / "p2_rough_mask.nii.gz", ones, np.diag([1.0, 1.0, 1.6, 1.0]))
+    save(rough / "p1_rough_mask.nii.gz", ones[1:], np.diag([1.0, 1.0, 1.5, 1.0]) + np.eye(4, k=3) * 99)
+    save(rough / "p2_rough_seg.nii.gz", ones)
     save(rough / "p3_rough_mask.nii.gz", 0 * ones)
     (rough / "p4_rough.nii.gz").write_bytes((rough / "p4_rough.nii.gz").read_bytes()[:500])
     (rough / "p5_rough.nii.gz").write_text("not a scan")
@@ -80,8 +83,8 @@ def test_every_faulty_file_is_named_before_training(folder, tmp_path, capsys):
     lines = capsys.readouterr().err.splitlines()
     causes = [
         "is missing",
-        "another grid",
-        "another grid",
+        "doesn't overlap",
+        "two masks",
         "is empty",
         "can't be read",
         "not a NIfTI",
@@ -92,6 +95,8 @@ def test_every_faulty_file_is_named_before_training(folder, tmp_path, capsys):
     for name, cause in [*((f"p{i}_rough", cause) for i, cause in enumerate(causes)), (r"lone\x1b", "has no scan")]:
         assert any(name in line and cause in line for line in lines), name
     assert len(lines) == 10 and not (tmp_path / "out").exists()
+    assert run("train", folder, "--out", tmp_path / "out", *QUICK, "--steps", 2, "--skip-bad") == 0
+    assert len(json.loads((tmp_path / "out" / "report.json").read_text())["skipped"]) == 10
 
 
 @pytest.mark.parametrize("percentiles", [False, True])
@@ -164,7 +169,7 @@ def test_preprocessing_resamples_in_millimetres(tmp_path):
 
 
 def test_bad_settings_and_models_get_one_line(folder, tmp_path, capsys):
-    torch.save({"format_version": 2}, tmp_path / "new.pt")
+    torch.save({"format_version": 3}, tmp_path / "new.pt")
     (tmp_path / "text.pt").write_text("hello")
     shutil.copytree(folder / "rough", tmp_path / "single" / "rough")
     train = ["train", folder, "--out", tmp_path / "out", *QUICK]
@@ -178,10 +183,141 @@ def test_bad_settings_and_models_get_one_line(folder, tmp_path, capsys):
         ([*train, "--out", tmp_path / "text.pt" / "out"], "not a folder"),
         (["train", tmp_path / "nowhere", *train[2:]], "can't be listed"),
         (["train", tmp_path / "single", *train[2:]], "at least two classes"),
-        (["predict", tmp_path / "new.pt", folder], "has format 2"),
+        (["predict", tmp_path / "new.pt", folder], "has format 3"),
         (["predict", tmp_path / "text.pt", folder], "not a model"),
         (["predict", tmp_path / "absent.pt", folder], "can't be read"),
     ]:
         assert run(*arguments) == 1
         (line,) = capsys.readouterr().err.splitlines()
         assert message in line
+
+
+def test_folds_keep_subjects_together_and_the_report_is_right(folder, tmp_path):
+    cases = scans.read_cases(folder).rename(columns={"class": "Grade"})
+    cases["Grade"] = cases["Grade"].map({"rough": "<b>=1", "smooth": "low"})
+    cases.loc[19, "Grade"], cases["subject"] = "LOW ", [f"{i % 10:03d}" for i in range(20)]
+    report = scans.train(cases, tmp_path / "run", target="grade", folds=3, crop=17, steps=6, network="ssb-lri")
+    found = pandas.read_csv(tmp_path / "run" / "predictions.csv", dtype={"subject": str})
+    assert found["subject"].tolist() == cases["subject"].tolist() and report["classes"] == ["<b>=1", "low"]
+    assert set(found["fold"]) == {1, 2, 3} and found.groupby("subject")["fold"].nunique().max() == 1
+    part, low = report["cross_validation"], found["Grade"] != "<b>=1"
+    assert part["auc"]["value"] == pytest.approx(roc_auc_score(low, found["p_low"]))
+    assert part["balanced_accuracy"]["value"] == pytest.approx(balanced_accuracy_score(low, found["p_low"] > 0.5))
+    assert part["baselines"]["volume_alone"]["auc"]["value"] == 0.5 and len(report["train"]["scans"]) == 20
+    page = (tmp_path / "run" / "report.html").read_text()
+    assert "<b>" not in page and "&lt;b&gt;=1" in page and "<polyline" in page
+    with pytest.warns(UserWarning, match="10 of these subjects were also in its training"):
+        assert scans.evaluate(tmp_path / "run", cases, target="Grade")["test"]["auc"] == report["train"]["auc"]
+
+
+def test_few_positives_get_wide_intervals_and_subjects_count_once():
+    labels, subjects = np.array([0] * 18 + [1] * 2), list(map(str, range(20)))
+    never, perfect = (scores.Scorer(labels, subjects).scores(np.eye(2)[guess]) for guess in (0 * labels, labels))
+    assert never["accuracy"] == 0.9 and never["balanced_accuracy"]["value"] == 0.5 and perfect["auc"]["low"] < 0.5
+    rng = np.random.default_rng(0)
+    labels = np.arange(100) % 2
+    guesses = np.eye(2)[labels] + rng.normal(size=(100, 2))
+    once, often = (
+        scores.Scorer(labels.repeat(n), np.arange(100).repeat(n)).scores(guesses.repeat(n, 0))["auc"] for n in (1, 9)
+    )
+    assert once == pytest.approx(often) and 0.1 < once["high"] - once["low"] < 0.25
+
+
+def test_volume_is_an_input_and_classes_are_balanced(tmp_path):
+    image = np.random.default_rng(0).normal(-300, 100, (40, 40, 30)).astype(np.float32)
+    for number in range(20):
+        (name := tmp_path / "scans" / ("large" if number < 4 else "small")).mkdir(parents=True, exist_ok=True)
+        save(name / f"p{number}.nii", image)
+        save(
+            name / f"p{number}_mask.nii",
+            np.pad(np.ones((30, 30, 20), np.uint8), 5) if number >= 4 else np.ones((40, 40, 30), np.uint8),
+        )
+    for volume in (True, False):
+        with pytest.warns(UserWarning, match="the network sees only|more cases|copies of another"):
+            report = scans.train(
+                tmp_path / "scans",
+                tmp_path / str(volume),
+                volume=volume,
+                crop=13,
+                steps=40,
+                learning_rate=0.01,
+                test_share=0.5,
+                network="sse-lri",
+            )
+        assert (report["test"]["balanced_accuracy"]["value"] == 1) == volume
+
+
+def test_training_resumes_to_the_same_model(folder, tmp_path, monkeypatch, capsys):
+    arguments, keep = (
+        ["train", folder, *QUICK, "--steps", 30, "--folds", 2, "--augment", "--network", "z3", "--out"],
+        study._Checkpoint.keep,
+    )
+
+    def stopping(self, snapshot):
+        keep(self, snapshot)
+        if self.state["models"] and snapshot["step"]:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(study._Checkpoint, "keep", stopping)
+        assert run(*arguments, tmp_path / "a") == 130
+    assert run(*arguments, tmp_path / "a") == 1 and run(*arguments, tmp_path / "a", "--resume", "--seed", 1) == 1
+    assert "differ from that run's: seed" in capsys.readouterr().err
+    assert run(*arguments, tmp_path / "a", "--resume") == 0 and "fold 1" not in capsys.readouterr().err
+    assert run(*arguments, tmp_path / "b") == 0 and "training fold 1 of 2: done" in capsys.readouterr().err
+    for name in ("model.pt", "predictions.csv", "report.json"):
+        assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
+    assert run(*arguments, tmp_path / "a", "--resume") == 0 and not (tmp_path / "a" / "checkpoint.pt").exists()
+
+
+@pytest.fixture
+def trained(folder, tmp_path):
+    assert run("train", folder, "--out", tmp_path / "run", "--steps", 3, "--test-share", 0) == 0
+    return tmp_path / "run"
+
+
+def test_the_default_crop_turns_and_trimming_changes_nothing(trained, folder, tmp_path):
+    model, (image, mask) = (
+        Classifier.load(trained),
+        (nibabel.load(folder / "rough" / f"p0_rough{end}.nii.gz") for end in ("", "_mask")),
+    )
+    found = []
+    for rotation in right_angles()[[0, 5, 14, 23]]:
+        for name, values in (("a.nii", image), ("m.nii", mask)):
+            save(tmp_path / name, values.get_fdata(), nibabel.affines.from_matvec(rotation) @ AFFINE)
+        crop = model.read(Case.of(tmp_path / "a.nii", tmp_path / "m.nii"))[0]
+        found += [model.inputs([item]) for item in (Item(crop.image, crop.weights, crop.volume), model.trimmed(crop))]
+    assert model.trimmed(crop).image.numel() < 25**3
+    assert_near(torch.cat(found), found[0].expand(8, -1), 1e-5)
+
+
+def test_predict_goes_past_a_corrupt_scan_and_names_a_wrong_range(trained, folder, tmp_path, capsys):
+    (folder / "rough" / "p1_rough.nii.gz").write_text("corrupt")
+    save(path := folder / "rough" / "p2_rough.nii.gz", nibabel.load(path).get_fdata() + 1024)
+    assert run("predict", trained, folder, "--out", tmp_path / "p.csv") == 1
+    found = pandas.read_csv(tmp_path / "p.csv")
+    assert found["p_rough"].notna().sum() == 19 and found["error"].notna().sum() == 1
+    assert (
+        "p2_rough.nii.gz: its intensities range from" in capsys.readouterr().err and found["notice"].notna().sum() == 1
+    )
+    assert run("predict", trained, folder / "rough" / "p0_rough.nii.gz", "--maps", tmp_path / "maps") == 0
+    assert nibabel.load(tmp_path / "maps" / "0001_p0_rough" / "channel_3.nii.gz").header.get_zooms() == (2, 2, 2)
+
+
+def test_a_flipped_bit_is_refused_or_harmless(trained, tmp_path):
+    content, refused = (trained / "model.pt").read_bytes(), 0
+    whole = Classifier.load(trained).content()
+    for bit in np.random.default_rng(0).integers(8 * len(content), size=300):
+        damaged = bytearray(content)
+        damaged[bit // 8] ^= 1 << bit % 8
+        (tmp_path / "model.pt").write_bytes(damaged)
+        try:
+            found = Classifier.load(tmp_path / "model.pt").content()
+        except ValueError:
+            refused += 1
+            continue
+        assert (
+            all(map(torch.equal, found.pop("state_dict").values(), whole["state_dict"].values()))
+            and found.items() <= whole.items()
+        )
+    assert refused > 200

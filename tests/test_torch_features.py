@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader
 from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SSEConv3d, _caches, functional
 from lri_cuda._backends import extension, plain
 from tests.builds import ROOT
-from tests.cases import CONVOLUTIONS, LAYERS, assert_near, compare, random_case, random_rotations, reference
+from tests.cases import CONVOLUTIONS, LAYERS, UNSTEERED, assert_near, compare, random_case, random_rotations, reference
 
 plain_path = pytest.mark.filterwarnings("ignore:lri-cuda. using the slower plain")
 
@@ -124,7 +124,7 @@ def test_autocast_on_raw_hounsfield_values(layer, dtype):
     x = torch.randint(-1024, 3072, (1, 2, 8, 8, 8)).float()
     with torch.autocast("cpu", dtype):
         output = layer(x)
-    energies = isinstance(layer, SSEConv3d)
+    energies = isinstance(layer, UNSTEERED)
     assert output.dtype == (torch.float32 if energies else dtype)
     assert torch.equal(output, layer(x) if energies else layer(x.to(dtype).float()).to(dtype))
     output.float().mean().backward()

@@ -77,6 +77,7 @@ LRI_INLINE void each_coset(Shape shape, const V* r, Rows steering, const Setting
       if (p.mirrors) return each_mirrored_coset<kPitch>(shape, r, steering, p.cosets, f);
     }
 #endif
+    LRI_ROLLED
     for (int coset = 0, cosets = p.cosets; coset < cosets; ++coset, steering += padded(shape.responses())) {
       Quartet<V> quartet = Quartet<V>::empty();
       shape.each([&](Term t) LRI_LAMBDA {

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
 
-from lri_cuda._cli import diagnostics
-from lri_cuda._scans import commands
+from lri_cuda._cli import cohorts, diagnostics
 from lri_cuda._version import __version__
 
 
@@ -29,26 +29,29 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, run, add_arguments, summary in (
         ("info", _info, None, "show the versions, the SIMD level and the path that each device takes"),
         ("check", _check, None, "test every operator on every device against plain PyTorch"),
-        ("train", commands.train, commands.add_train, "train one of the paper's networks on a folder of NIfTI scans"),
-        (
-            "predict",
-            commands.predict,
-            commands.add_predict,
-            "apply a trained model, and print a line of JSON for each scan",
-        ),
+        ("inspect", cohorts.inspect, cohorts.add_inspect, "read every case, and say what it holds and what is wrong"),
+        ("features", cohorts.features, cohorts.add_features, "write a table of rotation invariant features"),
+        ("train", cohorts.train, cohorts.add_train, "train and test one of the paper's networks on a cohort"),
+        ("evaluate", cohorts.evaluate, cohorts.add_evaluate, "score a trained model on cases of known class"),
+        ("predict", cohorts.predict, cohorts.add_predict, "apply a trained model to new cases"),
     ):
         subparser = subparsers.add_parser(name, help=summary, description=summary)
-        subparser.set_defaults(run=run)
+        subparser.set_defaults(command=run)
         if add_arguments:
             add_arguments(subparser)
     options = parser.parse_args(argv)
     try:
-        return options.run(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"lri-cuda: warning: {message}", file=sys.stderr)
+            return options.command(options)
     except ModuleNotFoundError as error:
         message = f"this command needs {error.name}: run `pip install '.[scans]'` in a checkout"
     except (ValueError, OSError) as error:
         message = str(error)
     except KeyboardInterrupt:
+        if getattr(options, "out", None) and options.command is not cohorts.evaluate:
+            how = "with --resume" if options.command is cohorts.train else "again"
+            print(f"lri-cuda: stopped. To go on, run it {how}, without --overwrite", file=sys.stderr)
         return 130
     for line in message.splitlines():
         print(f"lri-cuda: {line}", file=sys.stderr)

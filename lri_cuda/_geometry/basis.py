@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from lri_cuda._caches import cached
+from lri_cuda._caches import Cache, cached
 from lri_cuda._geometry.ball import Ball
 from lri_cuda._geometry.harmonics import odd_axes, real_harmonics, without_dust
+
+_NODE_VALUES = 6 << 20  # of a ball's filters, at one time
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,30 +71,54 @@ def _catmull_rom(t: np.ndarray) -> np.ndarray:
     return np.where(t < 1, (1.5 * t - 2.5) * t * t + 1, np.where(t < 2, ((2.5 - 0.5 * t) * t - 4) * t + 2, 0))
 
 
+def _filters_at_nodes(
+    counts: tuple[int, ...], knots: int, max_degree: int, first: int, last: int
+) -> tuple[np.ndarray, ...]:
+    """For each knot, [harmonics, x, y, z] at the nodes of these planes, as far out as its hat reaches."""
+    nodes = [(np.arange(count) + 0.5) * knots / count for count in counts]
+    nodes[0] = nodes[0][first:last]
+    sides = [
+        [int((node**2 + (a > 0) * nodes[0][0] ** 2 < (q + 1) ** 2).sum()) for a, node in enumerate(nodes)]
+        for q in range(knots)
+    ]
+    points = np.stack(
+        np.meshgrid(*(node[:side] for node, side in zip(nodes, sides[-1], strict=True)), indexing="ij"), axis=-1
+    )
+    radii, harmonics = np.linalg.norm(points, axis=-1), np.moveaxis(real_harmonics(points, max_degree), -1, 0)
+    return tuple(
+        np.maximum(0, 1 - abs(radii[:x, :y, :z] - q)) * harmonics[:, :x, :y, :z] for q, (x, y, z) in enumerate(sides)
+    )
+
+
+_filters: Cache[tuple[np.ndarray, ...]] = Cache(64 << 20)  # a cohort has many spacings, but few numbers of nodes
+
+
+def _kept_filters(*arguments: Any) -> tuple[np.ndarray, ...]:
+    return _filters.get(arguments, lambda: _filters_at_nodes(*arguments))
+
+
 def _integrated(ball: Ball, max_degree: int) -> np.ndarray:
     """The midpoint rule over the ball's octant, in units of the distance between knots.
 
     Each axis is treated alike, so permuting the axes permutes the taps exactly.
     """
-    odd = odd_axes(max_degree)
-    nodes, weights = [], []
-    for axis, (spacing, side) in enumerate(zip(ball.spacing, ball.size, strict=True)):
-        count = max(32, 2 * side, 4 * ball.knots)
-        fractions = (np.arange(count) + 0.5) / count
-        voxels, taps = fractions[:, None] * ball.radius / spacing, np.arange(side // 2 + 1)
+    odd, weights = odd_axes(max_degree), []
+    counts = tuple(max(32, 2 * side, 4 * ball.knots) for side in ball.size)
+    for axis, (spacing, side, count) in enumerate(zip(ball.spacing, ball.size, counts, strict=True)):
+        voxels, taps = (np.arange(count)[:, None] + 0.5) / count * ball.radius / spacing, np.arange(side // 2 + 1)
         mirrored = np.where(odd[:, axis, None, None], -1, 1) * _catmull_rom(voxels + taps)
-        nodes.append(fractions * ball.knots)
         weights.append((_catmull_rom(voxels - taps) + mirrored) * ball.knots / count)  # [harmonics, nodes, taps]
-    total = np.zeros((ball.knots, len(odd), *(side // 2 + 1 for side in ball.size)))
-    for index, x in enumerate(nodes[0]):
-        rows, columns = (int((x * x + node**2 < ball.knots**2).sum()) for node in nodes[1:])  # the rest is outside
-        points = np.stack(np.broadcast_arrays(x, nodes[1][:rows, None], nodes[2][:columns]), axis=-1)
-        hats = np.moveaxis(_hats(np.linalg.norm(points, axis=-1), ball.knots), -1, 0)
-        harmonics, across = np.moveaxis(real_harmonics(points, max_degree), -1, 0), weights[0][:, index]
-        near = np.flatnonzero(across.any(axis=0))
-        for knot in range(int(x), ball.knots):
-            plane = weights[1][:, :rows].swapaxes(1, 2) @ (hats[knot] * harmonics) @ weights[2][:, :columns]
-            total[knot][:, near] += across[:, near, None, None] * plane[:, None]
+    total = np.zeros((ball.knots, len(odd), ball.size[0] // 2 + 1, weights[1].shape[2] * weights[2].shape[2]))
+    planes = max(1, _NODE_VALUES // (ball.knots * len(odd) * counts[1] * counts[2]))
+    for first in range(0, counts[0], planes):
+        sample = _kept_filters if planes >= counts[0] else _filters_at_nodes
+        for knot, filters in enumerate(sample(counts, ball.knots, max_degree, first, first + planes)):
+            if filters.size:
+                _, x, y, z = filters.shape
+                across = weights[1][:, None, :y].swapaxes(2, 3) @ (
+                    filters.reshape(len(odd), -1, z) @ weights[2][:, :z]
+                ).reshape(len(odd), x, y, -1)
+                total[knot] += weights[0][:, first : first + x].swapaxes(1, 2) @ across.reshape(len(odd), x, -1)
     values = total.reshape(ball.knots, len(odd), -1).swapaxes(1, 2)
     values[0, :, 1:] = 0  # a filter is continuous at the centre only if it has degree 0 alone there
     values *= math.sqrt(3 / ball.knots**3)  # √(4π / volume), as for a box
@@ -119,5 +146,5 @@ def basis(kernel: tuple[int, ...] | Ball, max_degree: int) -> Basis:
         without_dust(shell)
     distance = (((taps - (np.array(size) - 1) / 2) * spacing) ** 2).sum(axis=1)
     order = np.argsort(distance, kind="stable")
-    order = order[values.any(axis=(0, 2))[order]]
+    order = order[np.asarray(values.any(axis=(0, 2)))[order]]
     return Basis(size, taps[order], knots, first[order], values[:, order])

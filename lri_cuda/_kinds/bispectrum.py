@@ -64,7 +64,7 @@ class Bispectrum(Pooling):
     def multiply_adds(self, degree: int, cosets: int) -> int:
         # Equal degrees share their permutations.
         shared = {1: 6, 2: 2, 3: 1}
-        return sum(2 * -(-np.count_nonzero(_couplings(*t)) // shared[len(set(t))]) for t in triples(degree))
+        return sum(2 * -(-int(np.count_nonzero(_couplings(*t))) // shared[len(set(t))]) for t in triples(degree))
 
     def profile_scale(self, channels: int, taps: float, degree: int) -> float:
         if self.option:  # small values are cubed, and would die in a stack. The logarithm holds the large ones

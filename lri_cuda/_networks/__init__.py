@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from lri_cuda._config.checks import require_tensor
 from lri_cuda._layer_base import Layer
 from lri_cuda._layers import SLRIConv3d
-from lri_cuda._networks import probing, resampling, windows
-from lri_cuda._networks.initial_values import init_network
+from lri_cuda._networks import initial_values, probing, resampling, windows
 from lri_cuda._networks.replacing import Faults, Replacer
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -37,10 +36,16 @@ def convert(
     replacer = Replacer(model, layer, options, whole=False)
     converted, faults = replacer.copy(), replacer.faults
     grids = {} if example_input is None else probing.input_grids(converted, example_input)
-    curable = [(name, fault) for name, module in converted.named_modules() for fault in windows.untiled(module, grids.get(name))]
+    curable = [
+        (name, fault)
+        for name, module in converted.named_modules()
+        for fault in windows.untiled(module, grids.get(name))
+    ]
     faults += [(name, fault) for name, module in converted.named_modules() for fault in windows.lopsided(module)]
-    faults += [(name, windows.UNEQUAL) for name, module in converted.named_modules() if windows.differs_between_axes(module)]
-    cure = "\nlri_cuda.make_equivariant also mends strides and transposed convolutions, and keeps the degrees of flat kernels"
+    faults += [
+        (name, windows.UNEQUAL) for name, module in converted.named_modules() if windows.differs_between_axes(module)
+    ]
+    cure = "\nlri_cuda.make_equivariant also mends strides and transposed convolutions"
     _warn("convert could not make these modules equivariant", faults + curable, cure)
     return converted
 
@@ -56,7 +61,7 @@ def make_equivariant(
     - Each `nn.ConvTranspose3d` becomes a 1×1×1 convolution and a trilinear interpolation.
 
     One warning lists what could not be mended or carried over. Code in a `forward` method is seen only with
-    `example_input`: the copy is then run on noise of that shape, and the first module whose output doesn't turn is named.
+    `example_input`: the copy is run on noise of that shape, and the first module whose output doesn't turn is named.
 
     >>> model = nn.Sequential(nn.Conv3d(1, 8, 3, 2, 1), nn.ReLU(), nn.ConvTranspose3d(8, 2, 2, 2))
     >>> import torch
@@ -66,7 +71,9 @@ def make_equivariant(
     if example_input is not None:
         require_tensor("example_input", example_input)
     replacer = Replacer(model, layer, options, whole=True)
-    init_network(nn.ModuleList(replacer.layers))
+    with_norms = initial_values.has_norms(model)
+    for new in replacer.layers:
+        initial_values.draw(new, with_norms)
     result, faults = replacer.copy(), replacer.faults
     for name, module in result.named_modules():
         faults += [(name, fault) for fault in [*windows.lopsided(module), *resampling.centre_windows(module)]]

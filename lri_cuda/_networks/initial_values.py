@@ -1,26 +1,101 @@
-import math, os
+"""Initial values with which a network of our layers learns as readily as one of `nn.Conv3d`."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, TypeVar
+
 import torch
-from torch import nn
-import numpy as np
+from torch import Tensor, nn
+
+from lri_cuda._config import Config
 from lri_cuda._layer_base import Layer
-KNOBS = dict(c0=0.6, hi=0.12, gain=0.5, dc=None, centre=1.0, up=1.0, rhi=1.0)
+
+Model = TypeVar("Model", bound=nn.Module)
+# S-LRI's coefficients. A maximum over orientations is positive and follows local contrast, so where the directions
+# dominate, all channels start alike. Large coefficients leave small profiles, which Adam moves sooner.
+_ROUND, _DIRECTED = 1.2, 0.24
+
+
+class _Gains(NamedTuple):
+    """Of a filter, on a flat input."""
+
+    mixed: float  # the root mean square of a random mix of all channels, with round profiles
+    passed: float  # of one channel, as it is
+
+
+_WITH_NORMS, _WITHOUT = _Gains(1.0, 0.0), _Gains(0.4, 0.95)
+
+
+def has_norms(model: nn.Module) -> bool:
+    return any("Norm" in kind.__name__ for module in model.modules() for kind in type(module).__mro__)
+
+
+def _passed_on(weight: Tensor, groups: int) -> Tensor:
+    """[filters, inputs]: each filter takes one input channel. Where those repeat, the sign alternates."""
+    index, inputs = torch.arange(len(weight)) % (len(weight) // groups), weight.shape[1]
+    return (index[:, None] % inputs == torch.arange(inputs)) * (1 - 2 * (index[:, None] // inputs % 2))
+
+
+def _steered(layer: Layer, config: Config, gains: _Gains) -> tuple[Tensor, ...]:
+    radial, coefficients = (torch.randn(tensor.shape) for tensor in layer._filters())
+    coefficients *= _DIRECTED
+    coefficients[:, 0] = _ROUND
+    profiles = torch.eye(radial.shape[3])[:, None, None]
+    flat = _ROUND * config.record.filters.kernels(profiles, config._replace(degree=0)).flatten(1).sum(1)  # of each knot
+    radial *= gains.mixed / (flat.norm() * math.sqrt(radial.shape[1]))
+    radial[:, :, 0, 0] += gains.passed * _passed_on(radial, config.groups) / flat[0]
+    return radial, coefficients
+
+
+def _free(layer: Layer, config: Config, gains: _Gains) -> tuple[Tensor, ...]:
+    """Mostly a constant kernel, which every orientation sees alike."""
+    shape, side = layer._filters()[0].shape, config.size[0]
+    weight = (
+        (torch.randn(*shape[:2], 1, 1, 1) + 2 * _DIRECTED / _ROUND * torch.randn(shape))
+        * gains.mixed
+        / (side**3 * math.sqrt(shape[1]))
+    )
+    middle = slice((side - 1) // 2, side // 2 + 1)
+    weight[:, :, middle, middle, middle] += (
+        gains.passed * _passed_on(weight, config.groups)[..., None, None, None] / (2 - side % 2) ** 3
+    )
+    return (weight,)
+
+
 @torch.no_grad()
-def init_network(model):
-    K = KNOBS
-    for m in model.modules():
-        if isinstance(m, nn.Conv3d):
-            m.weight *= K["up"]
-        if not isinstance(m, Layer) or m._kind != "s_lri" or K["gain"] is None: continue
-        config = m._config("none")
-        m.radial.normal_(); m.coefficients.normal_(std=K["hi"]); m.coefficients[:, 0] = K["c0"]
-        m.radial[:, :, 0, 0] *= K["centre"]
-        m.radial[:, :, 1:] *= K["rhi"]
-        eye = torch.eye(m.radial.shape[3])[:, None, None, :].expand(-1, 1, m.radial.shape[2], -1)
-        b = config.record.filters.kernels(eye, config)[:, :, 0].flatten(2)  # knots, harmonics, taps
-        if K["dc"] is not None:
-            s = b[:, 0].sum(1); s = s / s.norm()
-            m.radial[:, :, 0] -= (1 - K["dc"]) * (m.radial[:, :, 0] @ s)[..., None] * s
-        k = config.record.filters.kernels(m.radial, config).flatten(2)
-        power = (k * m.coefficients[:, :, None]).sum(1).square().sum(1).mean()
-        m.radial *= K["gain"] / power.sqrt()
+def draw(layer: Layer, with_norms: bool) -> None:
+    config, parameters = layer._config("none"), [tensor for tensor in layer._filters() if tensor is not None]
+    with torch.device("cpu"):
+        if config.record.pooling.oriented:
+            values = (_steered if config.record.steered else _free)(
+                layer, config, _WITH_NORMS if with_norms else _WITHOUT
+            )
+        else:
+            values = (torch.empty(parameters[0].shape),)
+            config.record.filters.initialise(values[0], config)
+        for parameter, value in zip([*parameters, layer.bias], [*values, torch.zeros(())], strict=True):
+            if parameter is not None and parameter.requires_grad:
+                parameter.copy_(value)
+
+
+def init_network(model: Model) -> Model:
+    """Draws new values for each of our layers in `model`, as `make_equivariant` does, and returns it.
+
+    S-LRI and G-LRI start as mostly round filters, so that their channels differ. If the model has no normalisation,
+    each also passes one input channel on, which keeps the scale through a deep stack. Build them with `absolute=False`.
+    SSE and SSB get the constructor's values. Frozen parameters, and all other modules, stay as they are.
+
+    >>> from lri_cuda import SLRIConv3d
+    >>> model = init_network(nn.Sequential(SLRIConv3d(1, 8, 3, absolute=False), nn.InstanceNorm3d(8), nn.ReLU()))
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
+    layers = {name: module for name, module in model.named_modules() if isinstance(module, Layer)}
+    for name, layer in layers.items():
+        if not all(tensor is None or isinstance(tensor, nn.Parameter) for tensor in layer._filters()):
+            raise ValueError(f"{name or 'model'} has reparametrized weights: call init_network before adding that")
+    with_norms = has_norms(model)
+    for layer in layers.values():
+        draw(layer, with_norms)
     return model

@@ -38,7 +38,9 @@ def _digests(value: Any) -> list[Tensor]:
     """A map is mixed down to one channel, so that all of a pass can be kept."""
     tensors = [tensor.as_subclass(Tensor) for tensor in outputs_of(value) if tensor.is_floating_point()]
     return [
-        (t * torch.arange(1, t.shape[1] + 1).cos().to(t).view(-1, 1, 1, 1)).sum(1, keepdim=True) if t.dim() == 5 else t.clone()
+        (t * torch.arange(1, t.shape[1] + 1).cos().to(t).view(-1, 1, 1, 1)).sum(1, keepdim=True)
+        if t.dim() == 5
+        else t.clone()
         for t in tensors
     ]
 
@@ -56,7 +58,11 @@ def _calls(probe: nn.Module, x: Tensor) -> list[_Call]:
         name, inputs = running.pop()
         calls.append(_Call(name, running[-1][0], inputs, _digests(output)))
 
-    hooks = [hook for m in names for hook in (m.register_forward_pre_hook(enter, prepend=True), m.register_forward_hook(leave))]
+    hooks = [
+        hook
+        for m in names
+        for hook in (m.register_forward_pre_hook(enter, prepend=True), m.register_forward_hook(leave))
+    ]
     try:
         with torch.no_grad(), without_tf32():
             probe(x)
@@ -74,9 +80,14 @@ def _error(turned: list[Tensor], upright: list[Tensor], rotation: np.ndarray) ->
 def first_that_does_not_turn(model: nn.Module, example: Tensor, alike: list[bool]) -> Faults:
     """Tries a turn about each axis, from which all others follow: a quarter turn where the windows are `alike`."""
     if example.dim() != 5 or not example.is_floating_point():
-        raise ValueError(f"example_input must be a floating-point tensor of shape [B, C, D, H, W], got {example.dtype} {list(example.shape)}")
+        raise ValueError(
+            f"example_input must be a floating-point tensor of shape [B, C, D, H, W], got {example.dtype} "
+            f"{list(example.shape)}"
+        )
     probe, generator = copy_of(model).eval(), torch.Generator().manual_seed(0)
-    x = torch.randn(example.shape, generator=generator).to(example.device, torch.promote_types(example.dtype, torch.float32))
+    x = torch.randn(example.shape, generator=generator).to(
+        example.device, torch.promote_types(example.dtype, torch.float32)
+    )
     for parameter in probe.to(x.dtype).parameters():
         if not parameter.any():  # a zeroed weight would hide its branch
             parameter.data.copy_(torch.rand(parameter.shape, generator=generator))
@@ -93,6 +104,6 @@ def first_that_does_not_turn(model: nn.Module, example: Tensor, alike: list[bool
             if _error(first.outputs, second.outputs, rotation) > _TOLERANCE:
                 fault = f"its output is the first that doesn't turn, and the model's is off by {total:.2g}"
                 if _error(first.inputs, second.inputs, rotation) > _TOLERANCE:
-                    fault += f". Its input doesn't turn either, so look at the forward method of {first.caller or 'the model'}"
+                    fault += f". Its input doesn't turn either, so see the forward of {first.caller or 'the model'}"
                 return [(first.name, fault)]
     return []

@@ -6,10 +6,10 @@ import copy
 import warnings
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
-import torch
 
 from lri_cuda import _torch_private as private
 from lri_cuda._config import arguments
@@ -61,12 +61,14 @@ class Replacer:
             self.faults.append(("", f"rotations={options['rotations']} is not closed under the right-angle rotations"))
         if not any(isinstance(module, (*WINDOWED, nn.ConvTranspose3d)) for module in model.modules()):
             if whole:
-                raise ValueError("model has no nn.Conv3d to replace: lri-cuda's layers are for 3D networks, not 2D or scripted ones")
+                raise ValueError(
+                    "model has no nn.Conv3d to replace: lri-cuda's layers are for 3D networks, not 2D or scripted ones"
+                )
             self.faults.append(("", "it has no nn.Conv3d, so the copy is unchanged"))
 
     @property
-    def layers(self) -> list[nn.Module]:
-        return [new for _, _, new in self._pairs]
+    def layers(self) -> list[Layer]:
+        return [new for _, _, new in self._pairs if isinstance(new, Layer)]
 
     def _visit(self, name: str, module: nn.Module) -> None:
         kind = nn.ConvTranspose3d if self._whole and isinstance(module, nn.ConvTranspose3d) else nn.Conv3d
@@ -83,7 +85,9 @@ class Replacer:
             reason = f"{type(module).__name__} has a forward of its own"
         else:
             try:
-                new = UpsampledConv3d(module) if isinstance(module, nn.ConvTranspose3d) else self._invariant(module, name)
+                new = (
+                    UpsampledConv3d(module) if isinstance(module, nn.ConvTranspose3d) else self._invariant(module, name)
+                )
                 self._pairs.append((name, module, new.train(module.training)))
             except ValueError as error:
                 reason = str(error)
@@ -98,15 +102,39 @@ class Replacer:
             totals = [2 * window.padding[a] + window.dilation[a] * (size[a] - window.size[a]) for a in range(3)]
             padding = tuple(total // 2 for total in totals)
             if any(total < 0 or total % 2 for total in totals):
-                self.faults.append((name, f"it keeps kernel_size={conv.kernel_size}: with {kernel} no padding gives the same output size"))
+                self.faults.append(
+                    (
+                        name,
+                        f"it keeps kernel_size={conv.kernel_size}: with {kernel} no padding gives the same output size",
+                    )
+                )
                 kernel, size, padding = conv.kernel_size, window.size, conv.padding
         if self._whole and self._layer in (SLRIConv3d, GLRIConv3d):
             options.setdefault("absolute", False)
-        if self._whole and self._layer is not GLRIConv3d and options.get("max_degree") is None and not isinstance(kernel, Ball):
+        if (
+            self._whole
+            and self._layer is not GLRIConv3d
+            and options.get("max_degree") is None
+            and not isinstance(kernel, Ball)
+        ):
             options["max_degree"] = min(3, arguments.nyquist_degree(arguments.long_sides(size)))
-        usual = {"bias": conv.bias is not None, "padding_mode": conv.padding_mode, "device": conv.weight.device, "dtype": conv.weight.dtype}
+        usual = {
+            "bias": conv.bias is not None,
+            "padding_mode": conv.padding_mode,
+            "device": conv.weight.device,
+            "dtype": conv.weight.dtype,
+        }
         build: Any = self._layer
-        new = build(conv.in_channels, conv.out_channels, kernel, conv.stride, padding, conv.dilation, conv.groups, **usual | options)
+        new = build(
+            conv.in_channels,
+            conv.out_channels,
+            kernel,
+            conv.stride,
+            padding,
+            conv.dilation,
+            conv.groups,
+            **usual | options,
+        )
         if getattr(new, "max_degree", 1) == 0 and self._options.get("max_degree") is None and max(size) > 1:
             self.faults.append((name, f"its kernel of {size} gets degree 0, and sees no direction: pass max_degree=2"))
         return new
@@ -117,7 +145,10 @@ class Replacer:
         result = copy_of(self._model, memo)
         owners: dict[int, nn.Module] = {}
         for name, old, new in self._pairs:
-            notes = [*_carry_parameters(old, new, owners, memo), *private.carry_hooks(old, new, lambda hook: copy_of(hook, memo))]
+            notes = [
+                *_carry_parameters(old, new, owners, memo),
+                *private.carry_hooks(old, new, lambda hook: copy_of(hook, memo)),
+            ]
             _carry_additions(old, new, memo)
             self.faults += [(name, note) for note in notes]
         return result
@@ -134,7 +165,10 @@ def _carry_parameters(old: Any, new: nn.Module, owners: dict[int, nn.Module], me
         if not sources or not names:
             continue
         first = owners.setdefault(id(sources[0]), new)
-        if all(getattr(getattr(first, key, None), "shape", None) == getattr(new, key).shape for key in names) and id(sources[0]) not in memo:
+        if (
+            all(getattr(getattr(first, key, None), "shape", None) == getattr(new, key).shape for key in names)
+            and id(sources[0]) not in memo
+        ):
             for key in names:
                 setattr(new, key, getattr(first, key))
         else:

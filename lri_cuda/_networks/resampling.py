@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -17,15 +18,20 @@ from lri_cuda._operator.symbolic import one_node
 WINDOWED = (nn.Conv3d, Layer, nn.MaxPool3d, nn.AvgPool3d, nn.LPPool3d)
 
 
-def _merged(x: Tensor, dim: int, spare: Any, most: int, maximum: bool, known: bool) -> Tensor:
-    """The mean or the maximum of each `spare + 1` neighbours. `spare` may be traced, and is at most `most`."""
-    length = x.shape[dim] - spare
-    total = x.narrow(dim, 0, length)
-    for shift in range(1, most + 1):
-        # 1 if the shift counts, else 0. A comparison would be frozen into a trace.
-        counts = (spare + most + 1 - shift) // (most + 1)
-        part = x.narrow(dim, counts * shift, length)
-        total = torch.maximum(total, part) if maximum else total + (part if known else part * counts)
+def _merged(x: Tensor, dim: int, spare: int, maximum: bool) -> Tensor:
+    """The mean or the maximum of each `spare + 1` neighbours."""
+    parts = [x.narrow(dim, shift, x.shape[dim] - spare) for shift in range(spare + 1)]
+    return reduce(torch.maximum, parts) if maximum else reduce(torch.add, parts) / len(parts)
+
+
+def _merged_at_any_size(x: Tensor, dim: int, spare: Any, stride: int, maximum: bool) -> Tensor:
+    """The same for a `spare` that is traced. It makes no comparison, which would be frozen."""
+    index = torch.arange(x.shape[dim] - spare, device=x.device)
+    total = x.index_select(dim, index)
+    for shift in range(1, stride):
+        counts = (spare + stride - shift) // stride  # 1 or 0
+        part = x.index_select(dim, index + counts * shift)
+        total = torch.maximum(total, part) if maximum else total + part * counts
     return total if maximum else total / (spare + 1)
 
 
@@ -43,13 +49,15 @@ def tiled(x: Tensor, window: Window, maximum: bool, ceil_mode: bool) -> Tensor:
             spare = int(stride - spare)  # there is one more window, so the input grows instead
             x = torch.cat([*[x.narrow(dim, 0, 1)] * spare, x, *[x.narrow(dim, side - 1, 1)] * spare], dim)
         if any_size:
-            x = _merged(x, dim, spare, stride - 1, maximum, known=False)
+            x = _merged_at_any_size(x, dim, spare, stride, maximum)
         elif spare := min(spare, x.shape[dim] - 1):
-            x = _merged(x, dim, int(spare), int(spare), maximum, known=True)
+            x = _merged(x, dim, int(spare), maximum)
     return x
 
 
-def tile_input(module: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+def tile_input(
+    module: Any, arguments: tuple[Any, ...], named: dict[str, Any]
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """A forward pre-hook. So the module keeps its type, its attributes and its keys."""
     if not arguments:
         arguments, named = (named["input"],), {name: value for name, value in named.items() if name != "input"}

@@ -14,7 +14,11 @@ UNEQUAL = "its size, stride, dilation or padding differs between axes"
 def _along_axes(module: nn.Module) -> list[tuple[object, ...]]:
     if isinstance(module, UpsampledConv3d):
         return list(zip(module.factor, module.growth, strict=True))
-    if isinstance(module, nn.Upsample) and isinstance(scale := module.scale_factor or module.size, tuple) and len(scale) == 3:
+    if (
+        isinstance(module, nn.Upsample)
+        and isinstance(scale := module.scale_factor or module.size, tuple)
+        and len(scale) == 3
+    ):
         return [(factor,) for factor in scale]
     if not isinstance(module, WINDOWED):
         return [()] * 3
@@ -50,7 +54,11 @@ def untiled(module: nn.Module, grid: tuple[int, ...] | None) -> list[str]:
         return ["a transposed convolution is not equivariant"]
     if not isinstance(module, WINDOWED) or max((window := Window.of(module)).stride) == 1:
         return []
-    size, stride, reach = window.size, window.stride, [-window.travel(a, 0) for a in range(3)]  # the least side it tiles
+    size, stride, reach = (
+        window.size,
+        window.stride,
+        [-window.travel(a, 0) for a in range(3)],
+    )  # the least side it tiles
     if grid is None and any((size[a], reach[a]) != (stride[a], stride[a]) for a in range(3)):
         return [f"stride {stride[0]} tiles only inputs of {stride[0]}·n + {reach[0] % stride[0]} voxels a side"]
     if grid is not None and any(window.travel(a, grid[a]) % stride[a] for a in range(3)):

@@ -1,1 +1,1 @@
-"""From NIfTI files to trained classifiers and their predictions."""
+"""From files of scans to feature tables and tested classifiers. `lri_cuda.scans` is its public face."""

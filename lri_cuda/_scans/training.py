@@ -1,80 +1,105 @@
-"""Trains a classifier on a folder of scans, with whole subjects held out."""
+"""Trains one classifier, in a way that can stop at any time and go on to the same result."""
 
 from __future__ import annotations
 
-import random
-from collections.abc import Sequence
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
-from torch.utils.data import default_collate
 
-from lri_cuda._scans.classifier import Classifier
-from lri_cuda._scans.folder import ScanFolder
-from lri_cuda._scans.nifti import ScanError, shown
-from lri_cuda.datasets import random_right_angles
+from lri_cuda import _limits
+from lri_cuda._geometry.rotations import right_angles
+from lri_cuda._scans.classifier import Classifier, Item
+from lri_cuda._scans.messages import ScanError, progress
+from lri_cuda._turning import turn_exactly
 
-
-def split_by_subject(data: ScanFolder, test_share: float, seed: int) -> tuple[list[int], list[int]]:
-    """Indices to train and to test on. Subjects with the same set of classes are shared out in proportion."""
-    labels: dict[str, set[int]] = {}
-    for subject, label in zip(data.subjects, data.labels, strict=True):
-        labels.setdefault(subject, set()).add(label)
-    strata: dict[frozenset[int], list[str]] = {}
-    for subject in sorted(labels):
-        strata.setdefault(frozenset(labels[subject]), []).append(subject)
-    rng, held_out = random.Random(seed), set()
-    for subjects in strata.values():
-        held_out.update(rng.sample(subjects, min(len(subjects) - 1, max(1, round(test_share * len(subjects))))))
-    train = [i for i, subject in enumerate(data.subjects) if subject not in held_out]
-    test = [i for i, subject in enumerate(data.subjects) if subject in held_out]
-    for label, name in enumerate(data.classes):
-        if not any(data.labels[i] == label for i in test):
-            raise ScanError(
-                f"class {shown(name)} has too few subjects to hold one out; --subject says how names give subjects"
-            )
-    return train, test
+_SNAPSHOT_STEPS, _SCALING_CASES = 25, 256
 
 
-def standardise(model: Classifier, items: Sequence[Any]) -> None:
-    moments = torch.stack(
-        [torch.stack([image.double().mean(), image.double().square().mean()]) for image, *_ in items]
-    ).mean(0)
-    model.mean, model.std = float(moments[0]), float((moments[1] - moments[0] ** 2).clamp(min=0).sqrt())
+@dataclass(frozen=True)
+class Schedule:
+    steps: int
+    batch_size: int
+    learning_rate: float
+    decay: bool
+    augment: bool
+
+    def __post_init__(self) -> None:
+        _limits.integer("--steps", self.steps, 1, 10**9)
+        _limits.integer("--batch-size", self.batch_size, 1, 10**6)
+        _limits.positive_real("--learning-rate", self.learning_rate)
+
+
+def standardise(model: Classifier, moments: np.ndarray) -> None:
+    """`moments` has the mean and the mean square of each training crop."""
+    mean, square = moments.mean(0)
+    model.mean, model.std = float(mean), math.sqrt(max(square - mean**2, 0))
     if model.std < 1e-6:
         raise ScanError(
-            f"every voxel is the same after clipping to {model.preprocessing.clip}; "
-            "change --clip, or use --clip-percentiles for MR"
+            f"every voxel is the same after clipping to {model.preprocessing.clip}; change --clip, or use "
+            "--clip-percentiles for MR"
         )
 
 
-def fit(model: Classifier, items: Sequence[Any], steps: int, batch: int, rate: float, augment: bool) -> None:
-    from tqdm import trange
+@torch.no_grad()
+def _scale_inputs(model: Classifier, items: Sequence[Item]) -> None:
+    """The features differ widely in size, and from the volume, which would leave the head ill-conditioned."""
+    inputs = torch.cat([model.inputs([item]) for item in items[:: -(-len(items) // _SCALING_CASES)]]).double()
+    centre, spread = inputs.mean(0), inputs.std(0, correction=0)
+    # One that hardly varies now, as behind a ReLU, may vary later.
+    floor = 0.05 * torch.maximum(centre.abs(), centre.abs().median()).clamp(min=1e-6)
+    model.scaling = [centre.tolist(), torch.maximum(spread, floor).tolist()]
 
-    optimiser = torch.optim.Adam(model.network.parameters(), rate, betas=(0.99, 0.9999))  # the paper's
-    progress = trange(steps, desc="training", leave=False, disable=None)
-    for step in progress:
-        images, masks, labels = default_collate([items[i] for i in torch.randperm(len(items))[:batch].tolist()])
-        logits = model.logits(*(random_right_angles(images, masks) if augment else (images, masks)))
-        loss = F.cross_entropy(logits, labels.to(logits.device))
+
+def fit(
+    model: Classifier,
+    items: Sequence[Item],
+    labels: np.ndarray,
+    schedule: Schedule,
+    seed: int,
+    label: str,
+    snapshot: dict[str, Any] | None,
+    keep: Callable[[dict[str, Any]], None],
+) -> None:
+    """Goes on from a `snapshot`, if there is one, and hands new ones to `keep`. Each class is drawn equally often."""
+    optimiser = torch.optim.Adam(
+        model.network.parameters(), schedule.learning_rate, betas=(0.99, 0.9999)
+    )  # the paper's
+    generator, first = torch.Generator().manual_seed(seed), 0
+    _scale_inputs(model, items)
+    if snapshot:
+        model.network.load_state_dict(snapshot["network"])
+        optimiser.load_state_dict(snapshot["optimiser"])
+        generator.set_state(snapshot["generator"])
+        first = snapshot["step"]
+    targets, chances = torch.from_numpy(labels), torch.from_numpy(1 / np.bincount(labels)[labels])
+
+    def turned(item: Item) -> Item:
+        rotation = right_angles()[int(torch.randint(24, (), generator=generator))]
+        return Item(turn_exactly(item.image, rotation), turn_exactly(item.mask, rotation), item.volume)
+
+    for step in progress(range(first, schedule.steps), label, schedule.steps, first):
+        if step % _SNAPSHOT_STEPS == 0:
+            state = {
+                "network": model.network.state_dict(),
+                "optimiser": optimiser.state_dict(),
+                "generator": generator.get_state(),
+            }
+            keep({"step": step, **copy.deepcopy(state)})
+        if schedule.decay:
+            optimiser.param_groups[0]["lr"] = (
+                schedule.learning_rate * (1 + math.cos(math.pi * step / schedule.steps)) / 2
+            )
+        drawn = torch.multinomial(chances, min(schedule.batch_size, len(items)), replacement=True, generator=generator)
+        logits = model.logits([turned(items[i]) if schedule.augment else items[i] for i in drawn.tolist()])
+        loss = F.cross_entropy(logits, targets[drawn].to(logits.device))
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
-        if step % 50 == 0 or step == steps - 1:
-            if not loss.isfinite():
-                raise ValueError(f"training diverged by step {step}; lower --learning-rate")
-            progress.set_postfix(loss=f"{loss.item():.3f}")
-
-
-def evaluate(model: Classifier, data: ScanFolder, indices: Sequence[int]) -> dict[str, Any]:
-    predicted = model.probabilities([data[i] for i in indices]).argmax(1).tolist()
-    confusion = [[0] * len(data.classes) for _ in data.classes]
-    for index, guess in zip(indices, predicted, strict=True):
-        confusion[data.labels[index]][guess] += 1
-    return {
-        "accuracy": sum(row[label] for label, row in enumerate(confusion)) / len(indices),
-        "confusion": confusion,  # [true class][predicted class]
-        "subjects": sorted({data.subjects[i] for i in indices}),
-        "scans": [str(data.paths[i]) for i in indices],
-    }
+        if (step % 50 == 0 or step == schedule.steps - 1) and not loss.isfinite():
+            raise ValueError(f"training diverged by step {step}; lower --learning-rate")

@@ -145,7 +145,9 @@ template <int kKernels, class Shape, class T>
 LRI_DEVICE void pool_block(Shape shape, const Tile& tile, const Share& share, T (*r)[Shape::kResponses]) {
 #pragma unroll 1
   for (int item = 0; item < 2 * share.count; ++item) {
-    pool(shape, tile.own(item % 2), share.group, share.first + item / 2, share.slot, r[0]);
+    Voxel voxel = tile.own(item % 2);
+    voxel.slab_sample = opaque(voxel.slab_sample), voxel.at.d = opaque(voxel.at.d);
+    pool(shape, voxel, opaque(share.group), opaque(share.first + item / 2), opaque(share.slot), r[0]);
 #pragma unroll
     for (int row = 1; row < 2 * kKernels; ++row) {
       shape.each([&](Term t) { r[row - 1][t.response] = r[row][t.response]; });

@@ -14,9 +14,8 @@ struct Point {
 // Of a thread's two outputs. Where each warp has a tile of its own, the lanes are its threads.
 LRI_DEVICE Point own_point(const Args& a, int which) {
   const Tiling& tiling = a.tiling;
-  const int thread = tiling.warps == 1 ? lane() : opaque(threadIdx.x), d = thread * tiling.per_plane >> 16;
-  const int in_plane = thread - d * (tiling.size[1] / 2 * tiling.size[2]),
-            pair = in_plane * tiling.per_row >> 16;
+  const int thread = opaque(threadIdx.x) & tiling.thread_mask, d = thread * tiling.per_plane >> 16;
+  const int in_plane = thread - d * tiling.plane, pair = in_plane * tiling.per_row >> 16;
   return {d, 2 * pair + which, in_plane - pair * tiling.size[2]};
 }
 

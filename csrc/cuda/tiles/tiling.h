@@ -32,6 +32,7 @@ struct Tiling {
   int pitch, values;  // values in a row of it, and in all of it
   // 2^16 over the threads of a row of pairs and of a plane, rounded up: a product with it is a division.
   int per_row, per_plane;
+  int plane, thread_mask;  // the threads of a plane; and of a block's thread, the bits that count in its tile
 };
 
 // A kernel's shared memory, in bytes: the taps' offsets from 0 on, then input tiles, then one shell's
@@ -88,8 +89,15 @@ inline int bank_turns(const Problem& p, const Tiling& tiling) {
 // One that is too large for any device gets no pitch.
 inline Tiling make_tiling(const Problem& p, int depth, int height, int width) {
   const int plane = height / 2 * width;
-  Tiling tiling{{depth, height, width},   ceil_div(depth * plane, kWarp), {}, 0, INT32_MAX,
-                ceil_div(1 << 16, width), ceil_div(1 << 16, plane)};
+  Tiling tiling{{depth, height, width},
+                ceil_div(depth * plane, kWarp),
+                {},
+                0,
+                INT32_MAX,
+                ceil_div(1 << 16, width),
+                ceil_div(1 << 16, plane),
+                plane,
+                (depth * plane > kWarp ? kBlock : kWarp) - 1};
   double values = 1;
   for (int a = 0; a < 3; ++a) {
     tiling.extent[a] = (tiling.size[a] - 1) * p.stride[a] + (p.kernel[a] - 1) * p.dilation[a] + 1;

@@ -1,0 +1,48 @@
+"""A layer over a whole scan."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import nn
+
+from lri_cuda._config.window import Window
+from lri_cuda._scans import patches
+from lri_cuda._scans.formats.nifti import is_sheared
+from lri_cuda._scans.messages import progress
+from lri_cuda._scans.volume import Scan
+
+_SLAB = 32  # planes between two updates of the progress bar
+
+
+@torch.no_grad()
+def filter_scan(scan: Scan, make_layer: Callable[[tuple[float, ...]], nn.Module]) -> np.ndarray:
+    from nibabel import orientations
+
+    # S-LRI tells a pattern from its mirror image, so every scan is brought to right-handed axes.
+    patch = patches.around(scan, None, 0).unsheared()
+    layer = make_layer(patch.spacing)
+    window = Window.of(layer)
+    if max(window.stride) > 1 or any(window.padding) or not all(window.span(a) % 2 for a in range(3)):
+        raise ValueError("make_layer must give a layer with stride 1, no padding and an odd size")
+    halo = [window.span(a) // 2 for a in range(3)]
+    padded, starts = (
+        torch.from_numpy(np.pad(patch.data, [(h, h) for h in halo], "symmetric"))[None],
+        range(0, len(patch.data), _SLAB),
+    )
+    slabs = [
+        layer(padded[:, start : start + _SLAB + 2 * halo[0]].to(next(layer.parameters()))).float().cpu()
+        for start in progress(starts, "filtering", len(starts))
+    ]
+    maps = torch.cat(slabs, dim=1).numpy()
+    if is_sheared(scan.affine):
+        matrix = np.linalg.solve(patch.affine, scan.affine)
+        return np.stack(
+            [ndimage.affine_transform(values, matrix, output_shape=scan.shape, mode="nearest") for values in maps],
+            axis=-1,
+        )
+    restore = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), orientations.io_orientation(scan.affine))
+    return orientations.apply_orientation(np.moveaxis(maps, 0, -1), restore)
