@@ -27,6 +27,7 @@ class Case:
     input_gradient: bool = False
     groups: int = 1
     operator: str = "S-LRI"
+    mirrors: bool = False
 
     @property
     def conv(self) -> dict[str, Any]:
@@ -41,9 +42,17 @@ class Case:
                 channels, self.filters * len(triples(self.degree)), self.size, max_degree=self.degree, **self.conv
             )
         if self.operator == "G-LRI":
-            return GLRIConv3d(channels, self.filters, self.size, rotations=min(self.rotations, 24), **self.conv)
+            return GLRIConv3d(
+                channels, self.filters, self.size, rotations=min(self.rotations, 24), mirrors=self.mirrors, **self.conv
+            )
         return SLRIConv3d(
-            channels, self.filters, self.size, max_degree=self.degree, rotations=self.rotations, **self.conv
+            channels,
+            self.filters,
+            self.size,
+            max_degree=self.degree,
+            rotations=self.rotations,
+            mirrors=self.mirrors,
+            **self.conv,
         )
 
     def input(self, device: torch.device) -> Tensor:

@@ -6,6 +6,7 @@ import copy
 import importlib.util
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ import python_ref as ref
 from bench.cases import Case
 from python_ref.operators import harmonic_responses
 
-NAMES = ("ours", "reference", "compiled", "Conv3d", "e3nn", "escnn SO(3)", "escnn octahedral")
+NAMES = ("ours", "reference", "compiled", "Conv3d", "e3nn", "escnn SO(3)", "escnn octahedral", "mirrors")
 
 
 class Reference(nn.Module):
@@ -129,6 +130,8 @@ def installed(name: str) -> bool:
 def build(name: str, case: Case, layer: nn.Module) -> nn.Module:
     if name.startswith("ours"):
         return layer
+    if name == "mirrors":
+        return replace(case, mirrors=True).layer()
     if name == "reference":
         return Reference(case, layer)
     if name == "compiled":

@@ -70,5 +70,14 @@ def test_exported_programs_and_trained_models(release):
     assert_near(torch.export.load(release / "program.pt2").module()(stored["input"]), stored["program"], 1e-5)
     image = stored["input"][0, :1]
     assert_near(
-        Classifier.load(release / "model.pt").probabilities([(image, image > 0)]), stored["probabilities"], 1e-5
+        Classifier.load(release / "model.pt").probabilities([(image, image > 0, 100.0)]), stored["probabilities"], 1e-5
     )
+
+
+@pytest.mark.parametrize("file", sorted(STORED.glob("*/network.pt")), ids=lambda path: path.parent.name)
+def test_equivariant_networks(file):
+    stored = torch.load(file, weights_only=False)
+    fresh = lri_cuda.make_equivariant(stored["original"], mirrors=True)
+    fresh.load_state_dict(stored["network"].state_dict())
+    for network in (stored["network"], fresh):
+        assert_near(network(stored["input"]), stored["output"], 1e-5)

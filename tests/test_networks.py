@@ -229,3 +229,11 @@ def test_the_initial_channels_differ_where_the_constructors_are_alike():
         < 0.4
         < likeness(SLRIConv3d(16, 16, 3))
     )
+
+
+def test_only_a_head_with_the_default_weights_is_strengthened():
+    original = STOCK["SegResNet"]()
+    head = original.conv_final[2].conv
+    assert torch.equal(make_equivariant(original).conv_final[2].conv.weight, 4 * head.weight)
+    nn.init.normal_(head.weight)
+    assert torch.equal(make_equivariant(original).conv_final[2].conv.weight, head.weight)

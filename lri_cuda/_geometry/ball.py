@@ -19,7 +19,7 @@ def voxel_size(spacing: Any) -> tuple[float, ...]:
 
 @dataclass(frozen=True, init=False)
 class Ball:
-    """A `kernel_size` in millimetres, or any other unit, for S-LRI, SSE and S-RI.
+    """A `kernel_size` in millimetres, or any other unit, for S-LRI, SSE, SSB and S-RI.
 
     The filter is a continuous function on the ball. Its radial profiles are linear between `knots` knots at
     0, `radius / knots`, ..., and fall to zero at `radius`. The parameters don't depend on `spacing`, the size of

@@ -59,6 +59,7 @@ def make_equivariant(
       S-LRI and G-LRI take the signed maximum, unless `absolute=True` is given.
     - Before a stride that would leave r voxels over, each r + 1 neighbours are merged.
     - Each `nn.ConvTranspose3d` becomes a 1×1×1 convolution and a trilinear interpolation.
+    - In a model with norms, a last 1×1×1 convolution that has PyTorch's small initial weights gets four times those.
 
     One warning lists what could not be mended or carried over. Code in a `forward` method is seen only with
     `example_input`: the copy is run on noise of that shape, and the first module whose output doesn't turn is named.
@@ -75,6 +76,8 @@ def make_equivariant(
     for new in replacer.layers:
         initial_values.draw(new, with_norms)
     result, faults = replacer.copy(), replacer.faults
+    if with_norms and replacer.layers:
+        initial_values.strengthen_head(result)
     for name, module in result.named_modules():
         faults += [(name, fault) for fault in [*windows.lopsided(module), *resampling.centre_windows(module)]]
     alike = windows.alike_axes(result)

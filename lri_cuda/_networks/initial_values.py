@@ -15,6 +15,7 @@ Model = TypeVar("Model", bound=nn.Module)
 # S-LRI's coefficients. A maximum over orientations is positive and follows local contrast, so where the directions
 # dominate, all channels start alike. Large coefficients leave small profiles, which Adam moves sooner.
 _ROUND, _DIRECTED = 1.2, 0.24
+_HEAD_GAIN = 4
 
 
 class _Gains(NamedTuple):
@@ -77,6 +78,25 @@ def draw(layer: Layer, with_norms: bool) -> None:
         for parameter, value in zip([*parameters, layer.bias], [*values, torch.zeros(())], strict=True):
             if parameter is not None and parameter.requires_grad:
                 parameter.copy_(value)
+
+
+@torch.no_grad()
+def strengthen_head(model: nn.Module) -> None:
+    """Behind a norm, the small default weights of a last 1×1×1 convolution limit the logits.
+
+    All features then go to setting the background apart, and one class is often never learned.
+    """
+    last = [module for module in model.modules() if next(module.parameters(recurse=False), None) is not None][-1:]
+    for head in (module for module in last if type(module) is nn.Conv3d and module.kernel_size == (1, 1, 1)):
+        weight = head.weight
+        if (
+            isinstance(weight, nn.Parameter)
+            and weight.requires_grad
+            and not weight.is_meta
+            and len(weight) > 1
+            and weight.abs().max() <= weight.shape[1] ** -0.5
+        ):
+            weight *= _HEAD_GAIN
 
 
 def init_network(model: Model) -> Model:

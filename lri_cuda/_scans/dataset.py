@@ -53,7 +53,7 @@ class ScanFolder(Dataset[tuple[Tensor, Tensor, int]]):
         if faults:
             raise ScanError("\n".join(faults))
         notices.finish()
-        for doubt in found.grouping.doubts:
+        for doubt in (*found.cohort.notices, *found.grouping.doubts):
             warnings.warn(doubt, stacklevel=2)
 
     def __len__(self) -> int:

@@ -21,9 +21,20 @@ struct Bispectrum {
 
   template <int kPitch, class Shape, class V, class Site>
   static LRI_INLINE void forward(Shape, const V* r, const Site& site) {
-    each_integral<kPitch, Shape>(r, [&](auto channel, V value) LRI_LAMBDA {
-      site.emit(channel.value, site.p.option ? signed_log(value) : value);
-    });
+    constexpr int kChannels = channels(Shape::kDegree);
+    V values[kChannels];
+    each_integral<kPitch, Shape>(r, [&](auto channel, V value) LRI_LAMBDA { values[channel.value] = value; });
+    LRI_ROLLED
+    for (int channel = 0; channel < kChannels; ++channel) {
+#ifdef __CUDA_ARCH__  // registers can't be indexed, so the values move down
+      const V value = values[0];
+      LRI_UNROLL
+      for (int i = 1; i < kChannels; ++i) values[i - 1] = values[i];
+#else
+      const V value = values[channel];
+#endif
+      site.emit(channel, site.p.option ? signed_log(value) : value);
+    }
   }
 
   template <int kPitch, class Shape, class V, class Site>

@@ -127,7 +127,8 @@ LRI_STENCIL_KERNEL unpool_kernel(const __grid_constant__ Args a) {
     }
   };
   // The commonest stencil has a loop for each pooling, and so has one whose registers don't hold all at once.
-  if constexpr (std::is_same_v<Stencil, Box<3, 3, 3, 2>> || std::is_same_v<Stencil, Box<5, 5, 5, 2>>) {
+  if constexpr (std::is_same_v<Stencil, Box<3, 3, 3, 2>> ||
+                (std::is_same_v<Stencil, Box<5, 5, 5, 2>> && sizeof(S) == 4)) {
     with_local_pooling<Shape>(a.p, [&](auto pooling) {
       march([&](T* r, const auto& site) { pooling.template backward<1>(Shape(), r, site); });
     });

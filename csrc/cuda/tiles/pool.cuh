@@ -7,9 +7,9 @@
 namespace lri::cuda {
 
 // See common/pooling.h.
-template <class T>
+template <class T, bool kCommon>
 struct Site {
-  static constexpr bool kSpecialised = true;
+  static constexpr bool kSpecialised = kCommon;
   const Args& a;
   const Problem& p;
   Voxel voxel;
@@ -112,7 +112,8 @@ struct Site {
 template <class Shape, class T>
 LRI_DEVICE void pool(Shape shape, const Voxel& voxel, int group, int filter, int slot, T* r) {
   const Args& a = voxel.a;
-  const Site<T> site{a, a.p, voxel, group, filter, filter * a.p.filter_outputs, slot};
+  const Site<T, sizeof(T) == 4 && kHasMoments<Shape>> site{
+      a, a.p, voxel, group, filter, filter * a.p.filter_outputs, slot};
   if (!a.backward) {
     if (a.p.summed && site.global_filter() == 0) site.add_to(a.p.sample_sums() - 1, site.mask());
     with_pooling<Shape>(a.p, [&](auto pooling) { pooling.template forward<1>(shape, r, site); });
