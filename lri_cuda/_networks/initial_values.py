@@ -96,7 +96,7 @@ def strengthen_head(model: nn.Module) -> None:
             and len(weight) > 1
             and weight.abs().max() <= weight.shape[1] ** -0.5
         ):
-            weight *= _HEAD_GAIN
+            weight.mul_(_HEAD_GAIN)
 
 
 def init_network(model: Model) -> Model:

@@ -95,7 +95,7 @@ class Bank:
         patch = patches.around(scan, region, 5 * width + max(self.radii))
         if self.clip:
             scan._notices.extend(ranges.doubts(scan, patch.data, patch.mask, self.clip))
-            patch = patch._replace(data=np.clip(patch.data, *self.clip))
+            patch = patch._replace(data=patch.data.clip(self.clip[0], self.clip[1]))
         own = patch.data[patch.mask > 0].astype(float)
         reasons = ["uneven slices"] * (scan._slices is not None) + ["sheared"] * is_sheared(scan.affine)
         patch = patch.unsheared()
