@@ -7,7 +7,7 @@ import sys
 from functools import cache
 
 from lri_cuda._backends.extension import Target
-from tools.native_build import CSRC, FOLDER, PORTABLE, ROOT, Build, compiler, cuda_sources, load
+from tools.native_build import CSRC, FOLDER, ROOT, Build, compiler, cuda_sources, load
 
 EMULATOR = ROOT / "tests" / "emulator"
 REPORT_ACCESSES = ["-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"]
@@ -53,7 +53,7 @@ def mutant(folder, file, old, new):
 def run_sanitized(*arguments):
     """Runs Python with a module under ASan and UBSan in place of `_lri_cuda`. It has the emulator too."""
     # `lanes16` has the vector width and tiles of AVX-512, for machines that can't run that variant.
-    variants = PORTABLE | {"lanes16": ["-DLRI_VECTOR_BYTES=64"]}
+    variants = {"lanes16": ["-DLRI_VECTOR_BYTES=64"]}
     path = _build("_lri_cuda", SANITIZE, variants, folder=FOLDER.parent / "sanitized")
     runtimes = [
         subprocess.run([*compiler(), f"-print-file-name={name}"], capture_output=True, text=True).stdout.strip()

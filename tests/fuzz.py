@@ -1,5 +1,6 @@
 """Seeded fuzzing: `python -m tests.fuzz FIRST COUNT`. A call gives the reference's answer or a clear error."""
 
+import inspect
 import random
 import sys
 import warnings
@@ -97,17 +98,10 @@ def fuzz_function(case, rng):
     layer, x = case.build(), torch.randn(case.shape, dtype=torch.float64)
     if case.layer in POOLS or layer.padding_mode != "zeros":
         return
-    arguments = {
-        name: value for name, value in case.arguments.items() if name in ("stride", "padding", "dilation", "groups")
-    }
-    arguments |= {"input": x, **dict(layer.named_parameters())}
-    names = {
-        "s_lri": ["kernel_size", "rotations", "absolute"],
-        "sse": ["kernel_size", "max_degree", "out_channels"],
-        "g_lri": ["rotations", "absolute"],
-    }
-    arguments |= {name: case.arguments[name] for name in names[layer._kind]}
-    function = getattr(functional, f"{layer._kind}_conv3d")
+    arguments = {"input": x, **dict(layer.named_parameters())}
+    function = getattr(functional, f"{layer._kind.removesuffix('_linear')}_conv3d")
+    keywords = inspect.signature(function).parameters
+    arguments |= {name: value for name, value in case.arguments.items() if name in keywords and name != "bias"}
     assert_near(function(**arguments), reference(layer, x), 1e-10, floor=0.1)
     name = rng.choice(list(arguments))
     attempt(lambda: function(**arguments | {name: spoil(arguments[name], rng)}))

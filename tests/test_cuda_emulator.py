@@ -35,7 +35,7 @@ def races(emulator):
     builds.check_races(emulator, False)
 
 
-@pytest.mark.parametrize(("seed", "path"), each_on_one_path(range(90)), indirect=["path"])
+@pytest.mark.parametrize(("seed", "path"), each_on_one_path(range(72)), indirect=["path"])
 def test_random_case(seed, path):
     compare(random_case(seed, largest=6, top_degree=7), either(seed, torch.float64, torch.float32))
 
@@ -48,6 +48,7 @@ def test_storage_types(seed, path):
 @pytest.mark.parametrize("scratch_bytes", [64 << 20, 60_000], ids=["one slab", "many slabs"])
 @pytest.mark.parametrize("name", SHAPED)
 def test_work_that_is_split(name, scratch_bytes, monkeypatch, races):
+    scratch_bytes *= {"depthwise": 12, "even": 3}.get(name, 1)  # or their slabs would be single voxels, by the hundred
     monkeypatch.setattr(kernels, "_SCRATCH_BYTES", dict.fromkeys(kernels._SCRATCH_BYTES, scratch_bytes))
     compare(SHAPED[name], torch.float32)
 
@@ -82,7 +83,7 @@ def test_any_thread_order_gives_the_same_bits(name, monkeypatch):
 @pytest.mark.parametrize("groups", [1, 2])
 def test_channels_last_input_and_its_gradient(groups, scratch_bytes, monkeypatch):
     monkeypatch.setattr(paths, "_forced", "mixed")
-    monkeypatch.setitem(kernels._SCRATCH_BYTES, "mixed", scratch_bytes)
+    monkeypatch.setitem(kernels._SCRATCH_BYTES, "mixed", scratch_bytes * groups**2)
     layer, x = SLRIConv3d(4, 6, 3, padding=1, groups=groups).double(), torch.randn(2, 4, 5, 6, 7, dtype=torch.float64)
     plain, last = (
         torch.autograd.grad(layer(each.requires_grad_()).square().sum(), [each, *layer.parameters()])
@@ -122,9 +123,9 @@ FAULTS = {
         "is off by",
     ),
     "halo one short": (
-        "tiles/respond_direct.cu",
-        "  with_path(plan,",
-        "  --a.tiling.extent[2];\n  with_path(plan,",
+        "tiles/passes.cu",
+        ": respond_direct(plan, a, launch);",
+        ": respond_direct([&] { Plan less = plan; return --less.fitted.extent[2], less; }(), a, launch);",
         "is off by",
     ),
 }

@@ -1,7 +1,9 @@
 """The examples, the benchmarks and the documented code run, and say what they should."""
 
+import contextlib
 import doctest
 import importlib
+import io
 import json
 import re
 import subprocess
@@ -12,6 +14,7 @@ import numpy as np
 import pytest
 
 from bench.__main__ import main as bench
+from examples import hippocampus_stand_in
 from lri_cuda._backends import plain
 from lri_cuda._cli import main as cli
 from tests.builds import ROOT
@@ -73,9 +76,34 @@ def test_the_converted_unet_has_the_same_dice_at_right_angles(few_hippocampi):
     assert all(float(row[4]) == pytest.approx(float(row[5]), abs=2e-4) for row in rows)
 
 
-def test_the_stand_in_example(few_hippocampi):
-    result = example("hippocampus_stand_in", few_hippocampi, "--steps", 2, "--seeds", 1)
-    assert len(re.findall(r"\| [\d.]+ \| [\d.]+ \|", result.stdout)) == 4, result.stderr
+def test_the_stand_in_example(few_hippocampi, monkeypatch, capsys):
+    def in_this_process(*arguments):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            assert cli(list(map(str, arguments))) == 0
+        return printed.getvalue()
+
+    monkeypatch.setattr(hippocampus_stand_in, "lri_cuda", in_this_process)
+    monkeypatch.setattr(sys, "argv", ["", str(few_hippocampi), "--steps", "2", "--seeds", "1"])
+    hippocampus_stand_in.main()
+    assert len(re.findall(r"\| [\d.]+ \| [\d.]+ \|", capsys.readouterr().out)) == 4
+
+
+def test_the_segmentation_benchmark_resumes(few_hippocampi, capsys):
+    command = [
+        "segmentation",
+        str(few_hippocampi),
+        "--out",
+        str(few_hippocampi),
+        "--networks",
+        "DynUNet",
+        "--variants",
+        "S-LRI",
+    ]
+    for _ in range(2):
+        bench([*command, "--steps", "1", "--seeds", "1", "--rates", "0.01"])
+        (file,) = (few_hippocampi / "segmentation").iterdir()
+        file.write_text(json.dumps({key: [0.5, 0.1] for key in json.loads(file.read_text())}))
+    assert re.search(r"DynUNet +\| S-LRI +\| 0.01 \| 0.300 +\| 0.300 +\| 1", capsys.readouterr().out)
 
 
 def test_the_benchmarks_write_their_results(tmp_path):

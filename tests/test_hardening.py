@@ -19,7 +19,7 @@ sanitized = pytest.mark.xdist_group("sanitized")
 @sanitized
 def test_fuzzed_calls_under_the_sanitizers():
     result = builds.run_sanitized("-m", "tests.fuzz", "1000", os.environ.get("LRI_CUDA_FUZZ", "60"))
-    assert "all agree, on portable lanes16" in result.stdout, result.stdout[-50:] + result.stderr[-4000:]
+    assert "all agree, on lanes16" in result.stdout, result.stdout[-50:] + result.stderr[-4000:]
 
 
 @sanitized

@@ -94,9 +94,9 @@ def test_bench_paper_resumes(schedule, tmp_path, monkeypatch, capsys):
     with pytest.raises(KeyboardInterrupt):
         bench(command)
     bench(command)
-    assert len(started) == len(set(started)) + 1 == 12
+    assert len(started) == len(set(started)) + 1 == 13
     assert "not run" in capsys.readouterr().out
-    assert len(json.loads((tmp_path / f"paper-{schedule}.json").read_text())["results"]["all methods"]) == 9
+    assert len(json.loads((tmp_path / f"paper-{schedule}.json").read_text())["results"]["all methods"]) == 10
 
 
 def test_pictures_show_the_layers_values(tmp_path):

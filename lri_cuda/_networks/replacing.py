@@ -50,10 +50,11 @@ class Replacer:
         if fixed := [name for name in _FROM_THE_MODEL if name in options]:
             raise TypeError(f"{fixed[0]} can't be an option: each layer takes it from the convolution that it replaces")
         self._model, self._layer, self._options, self._whole = model, layer, options, whole
+        self.faults: Faults = []
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self._invariant(nn.Conv3d(1, 1, 3, padding="same", device="meta"))  # refuses bad options once, as they are
-        self.faults: Faults = []
+        self.faults.clear()
         self._pairs: list[tuple[str, Any, nn.Module]] = []
         for name, module in model.named_modules():
             self._visit(name, module)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -51,7 +52,7 @@ def tiled(x: Tensor, window: Window, maximum: bool, ceil_mode: bool) -> Tensor:
         if any_size:
             x = _merged_at_any_size(x, dim, spare, stride, maximum)
         elif spare := min(spare, x.shape[dim] - 1):
-            x = _merged(x, dim, int(spare), maximum)
+            x = _merged(x, dim, operator.index(spare), maximum)  # torch.compile guards on its value
     return x
 
 

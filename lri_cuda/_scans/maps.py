@@ -36,7 +36,10 @@ def _picture(maps: dict[str, Patch]) -> bytes:
         level, (across, down, _) = patch.mask.sum((0, 1)).argmax(), patch.spacing
         view, mask = patch.data[:, :, level].T, np.pad(patch.mask[:, :, level].T, 1)
         axes = figure.add_subplot(-(-len(maps) // columns), columns, index)
-        axes.imshow(view, cmap="gray" if name == "scan" else "magma", origin="lower", aspect=down / across)
+        top = (
+            None if name == "scan" else 1.5 * np.percentile(view[mask[1:-1, 1:-1] > 0], 99) or None
+        )  # to suit the lesion
+        axes.imshow(view, cmap="gray" if name == "scan" else "magma", vmax=top, origin="lower", aspect=down / across)
         axes.contour(
             np.arange(-1, view.shape[1] + 1),
             np.arange(-1, len(view) + 1),

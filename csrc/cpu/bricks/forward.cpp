@@ -65,7 +65,7 @@ class Worker {
  private:
   // See common/pooling.h. It holds copies, which the compiler can keep in registers across stores.
   struct Site {
-    static constexpr bool kSpecialised = true;
+    static constexpr bool kSpecialised = sizeof(T) == 4;
     const Problem& p;
     bool summed, relu, biased, keeps;
     int channels;   // that the filter has
