@@ -39,11 +39,13 @@ def _identity(model: Classifier) -> str:
     return hashlib.sha256(ascii(content).encode() + weights).hexdigest()[:32]
 
 
-def _predict(model: Classifier, folder: Path | None, overwrite: bool, case: Case, row: int) -> streaming.Result:
+def _predict(
+    model: Classifier, identity: str, folder: Path | None, overwrite: bool, case: Case, row: int
+) -> streaming.Result:
     crop, notices = model.read(case)
     (probabilities,) = model.probabilities([Item(crop.image, crop.weights, crop.volume)])
     if folder:
-        maps.write(folder, case, row, _responses(model, crop), _identity(model), overwrite)
+        maps.write(folder, case, row, _responses(model, crop), identity, overwrite)
     return streaming.Result([model.classes[int(probabilities.argmax())], *probabilities.tolist()], notices)
 
 
@@ -52,12 +54,13 @@ def prediction_table(model: Classifier, cohort: Cohort, folder: Path | None, ove
         raise ValueError(f"--maps: a {model.settings['kind']} network has no maps, since it pools over space first")
     maps.check_folder(folder)
     folder = folder and Path(os.path.abspath(folder))
-    settings = {"command": "predict", "model": _identity(model), "maps": folder and str(folder)}
+    identity = _identity(model)
+    settings = {"command": "predict", "model": identity, "maps": folder and str(folder)}
     columns = ["prediction", *(f"p_{name}" for name in model.classes)]
     return streaming.Table(
         cohort.needing_masks() if model.masked else cohort,
         columns,
-        partial(_predict, model, folder, overwrite),
+        partial(_predict, model, identity, folder, overwrite),
         settings,
     )
 
