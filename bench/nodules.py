@@ -6,7 +6,6 @@ TABLE lists LIDC-IDRI's nodules. Every run is kept in the results folder, so the
 from __future__ import annotations
 
 import argparse
-import statistics
 import time
 from pathlib import Path
 from typing import Any
@@ -87,10 +86,7 @@ def main(arguments: argparse.Namespace) -> None:
 
     def row(name: str, runs: list[np.ndarray]) -> list[str]:
         each = [[roc_auc_score(malignant[part], scores[part]) for scores in runs] for part in (np.s_[:], middling)]
-        return [
-            name,
-            *(f"{statistics.mean(s):.3f}" + (f" ± {statistics.stdev(s):.3f}" if len(s) > 1 else "") for s in each),
-        ]
+        return [name, *map(report.over_seeds, each)]
 
     rows = []
     shapes = scans.features(arguments.table, out / "bispectrum.csv", bispectrum=True, jobs=arguments.jobs)

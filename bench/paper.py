@@ -101,7 +101,7 @@ def _accuracy_table(title: str, rows: dict[Row, str], runs: Runs, seeds: int, wi
         ours, fitted = "not run", ""
         if results:
             tests = [result["test"] for result in results]
-            ours = f"{statistics.mean(tests):.1f}" + (f" ± {statistics.stdev(tests):.1f}" if len(tests) > 1 else "")
+            ours = report.over_seeds(tests, 1)
             fitted = f"{statistics.mean(result['train'] for result in results):.1f}"
         lines.append([row.label, _parameters(row), ours, published, fitted, len(results)])
     report.table(title, ["network", "parameters", "test %", "paper %", "training %", "seeds"], lines)

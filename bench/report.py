@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -23,6 +24,12 @@ def progress(items: Iterable[Item], label: str) -> Iterable[Item]:
     except ImportError:
         return items
     return tqdm(items, label, leave=False, disable=None)
+
+
+def over_seeds(scores: list[float], digits: int = 3) -> str:
+    """The mean, with the standard deviation if there are several."""
+    spread = f" ± {statistics.stdev(scores):.{digits}f}" if len(scores) > 1 else ""
+    return f"{statistics.mean(scores):.{digits}f}{spread}"
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -104,7 +104,7 @@ def main(arguments: argparse.Namespace) -> None:
         rate = max(arguments.rates, key=lambda rate: sum(run(network, variant, rate, 0)["validation"]))
         runs = [run(network, variant, rate, seed) for seed in range(arguments.seeds)]
         scores = [[statistics.mean(each[key]) for each in runs] for key in ("upright", "arbitrary")]
-        cells = [f"{statistics.mean(s):.3f}" + (f" ± {statistics.stdev(s):.3f}" if len(s) > 1 else "") for s in scores]
+        cells = [report.over_seeds(each) for each in scores]
         rows.append([network, variant, rate, *cells, sum(min(each["upright"]) < LOST for each in runs)])
     title = f"Dice on {len(data.tests['upright'][0])} held-out volumes, after training on {len(data.train)}"
     report.table(title, ["network", "variant", "rate", "upright", "arbitrary angles", "runs that lost a class"], rows)
