@@ -11,7 +11,8 @@ from tools.native_build import CSRC, FOLDER, ROOT, Build, compiler, cuda_sources
 
 EMULATOR = ROOT / "tests" / "emulator"
 REPORT_ACCESSES = ["-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"]
-SANITIZE = ["-Og", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+CHECK_BY_CALLS = "--param=asan-instrumentation-with-call-threshold=0"  # inline checks take a third longer to compile
+SANITIZE = ["-Og", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", CHECK_BY_CALLS]
 
 
 def _build(module, flags, variants, edits=None, folder=FOLDER):
