@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator
 from functools import lru_cache
@@ -86,10 +87,13 @@ def _fit_head(network: Network, features: Tensor, labels: Tensor) -> None:
 
 def _train_quick(network: Network, row: Row, data: tuple[Tensor, ...], steps: int) -> None:
     """The number of patterns dominates every feature, so a learned head is ill-conditioned. This solves for it."""
-    groups = [{"params": [tensor], "lr": QUICK_RATES[name]} for name, tensor in network.layer.named_parameters()]
+    size, rates = 24, QUICK_RATES
+    if row.kind == "ssb-lri":  # a head on its 16 features fits 24 volumes by chance; it sees as many in fewer steps
+        size, steps, rates = 3 * size, math.ceil(steps / 3), rates | {"radial": 0.2}
+    groups = [{"params": [tensor], "lr": rates[name]} for name, tensor in network.layer.named_parameters()]
     optimiser = torch.optim.Adam(groups)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-    for volumes, labels in _batches(row, data, 24, steps):
+    for volumes, labels in _batches(row, data, size, steps):
         optimiser.zero_grad()
         _residual(network.features(volumes), labels).backward()
         torch.nn.utils.clip_grad_norm_(network.layer.parameters(), 1.0)
