@@ -231,6 +231,23 @@ def test_the_initial_channels_differ_where_the_constructors_are_alike():
     )
 
 
+@pytest.mark.parametrize(
+    ("kind", "options", "norm", "gains"),
+    [
+        (SSBConv3d, {}, nn.InstanceNorm3d, [0.3, 0.09, 0.09]),
+        (SSBConv3d, {"separable": True}, nn.InstanceNorm3d, [0.3]),
+        (SSBConv3d, {}, nn.Identity, [1, 1, 1]),
+        (SSBConv3d, {"log": False}, nn.InstanceNorm3d, [1, 1, 1]),
+        (SSEConv3d, {}, nn.InstanceNorm3d, [1, 1, 1]),
+    ],
+)
+def test_the_logarithmic_bispectrum_starts_smaller_where_there_are_norms(kind, options, norm, gains):
+    layer = kind(64, 120, 3, **options)
+    before = layer.radial.std((0, 1, 3))
+    init_network(nn.Sequential(layer, norm(120)))
+    assert (layer.radial.std((0, 1, 3)) / before).tolist() == pytest.approx(gains, rel=0.05)
+
+
 def test_only_a_head_with_the_default_weights_is_strengthened():
     original = STOCK["SegResNet"]()
     head = original.conv_final[2].conv

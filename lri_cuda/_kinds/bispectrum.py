@@ -42,6 +42,8 @@ class Bispectrum(Pooling):
 
     def __init__(self, log: bool) -> None:
         self.option = int(log)
+        if log:  # the norms keep the scale, so it need not start large, which makes a U-Net learn slowly
+            self.gains_with_norms = (0.3, 0.09)
 
     def settings(self) -> dict[str, str]:
         return {"log": str(bool(self.option))}

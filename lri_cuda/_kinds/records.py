@@ -75,6 +75,7 @@ class Pooling(ABC):
     oriented: bool  # it tries a set of rotations, and one of them wins
     overflows_half: bool  # on raw Hounsfield values, so that autocast must leave it in float32
     option = 0  # a setting that its kernels read
+    gains_with_norms = (1.0, 1.0)  # on `profile_scale`, in a network that has norms: of degree 0, and of the others
 
     def settings(self) -> dict[str, str]:
         """Its own arguments of the layer, for `repr` and for the check of a state_dict."""

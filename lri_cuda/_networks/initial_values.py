@@ -64,6 +64,16 @@ def _free(layer: Layer, config: Config, gains: _Gains) -> tuple[Tensor, ...]:
     return (weight,)
 
 
+def _unoriented(layer: Layer, config: Config, with_norms: bool) -> tuple[Tensor, ...]:
+    radial = torch.empty(layer._filters()[0].shape)
+    config.record.filters.initialise(radial, config)
+    if with_norms:
+        round_gain, directed_gain = config.record.pooling.gains_with_norms
+        radial[:, :, 0] *= round_gain
+        radial[:, :, 1:] *= directed_gain
+    return (radial,)
+
+
 @torch.no_grad()
 def draw(layer: Layer, with_norms: bool) -> None:
     config, parameters = layer._config("none"), [tensor for tensor in layer._filters() if tensor is not None]
@@ -73,8 +83,7 @@ def draw(layer: Layer, with_norms: bool) -> None:
                 layer, config, _WITH_NORMS if with_norms else _WITHOUT
             )
         else:
-            values = (torch.empty(parameters[0].shape),)
-            config.record.filters.initialise(values[0], config)
+            values = _unoriented(layer, config, with_norms)
         for parameter, value in zip([*parameters, layer.bias], [*values, torch.zeros(())], strict=True):
             if parameter is not None and parameter.requires_grad:
                 parameter.copy_(value)
@@ -104,7 +113,8 @@ def init_network(model: Model) -> Model:
 
     S-LRI and G-LRI start as mostly round filters, so that their channels differ. If the model has no normalisation,
     each also passes one input channel on, which keeps the scale through a deep stack. Build them with `absolute=False`.
-    SSE and SSB get the constructor's values. Frozen parameters, and all other modules, stay as they are.
+    SSB starts smaller and rounder than its constructor's values if there are norms. Otherwise it gets those, as SSE
+    does. Frozen parameters, and all other modules, stay as they are.
 
     >>> from lri_cuda import SLRIConv3d
     >>> model = init_network(nn.Sequential(SLRIConv3d(1, 8, 3, absolute=False), nn.InstanceNorm3d(8), nn.ReLU()))
