@@ -71,6 +71,8 @@ CASES = {
         Case("deep320", (2, 320, 8, 8, 8), 320, 3, 2, 24, same=True, input_gradient=True),
         Case("top", (2, 32, 128, 128, 128), 32, 3, 2, 24, same=True, input_gradient=True),
         Case("down", (2, 32, 32, 32, 32), 64, 3, 2, 24, stride=2, same=True, input_gradient=True),
+        Case("odd", (2, 33, 31, 29, 27), 35, 3, 2, 24, same=True, input_gradient=True),
+        Case("patch", (2, 1, 96, 96, 96), 96, 4, 3, 24, stride=4),
         Case("stem", (1, 1, 48, 48, 48), 32, 3, 2, 24, same=True),
         Case("depthwise", (1, 64, 32, 32, 32), 64, 5, 2, 24, same=True, input_gradient=True, groups=64),
         Case("memory", (1, 1, 128, 128, 128), 4, 7, 3, 72, same=True),

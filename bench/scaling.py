@@ -58,6 +58,10 @@ def _pairs(device: torch.device) -> list[Row]:
                 f"texture, {operator} step: then mean / pooled", unfused, step(module, batch, module.pooled), device, 41
             )
         )
+    batch = CASES["texture"].input(device)
+    ssb, sse = (replace(CASES["texture"], operator=operator).layer().to(device) for operator in ("SSB", "SSE"))
+    for each in (forward, step):
+        rows.append(_pair(f"texture, {each.__name__}: SSB / SSE", each(ssb, batch), each(sse, batch), device, 101))
     axis = torch.arange(128, device=device) - 63.5
     ball = (torch.cartesian_prod(axis, axis, axis).norm(dim=1) < 128 * (0.15 / 4 / math.pi) ** (1 / 3)).view_as(x)
     masked = forward(lambda x: layer.pooled(x, ball), x)
