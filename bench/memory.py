@@ -20,6 +20,8 @@ import torch
 from bench import contenders, report, timing
 from bench.cases import CASES, OPERATORS, TRAINED, Case, curves
 
+_M_MMAP_THRESHOLD = -3  # of glibc's malloc.h
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cases", nargs="*", choices=TRAINED, default=["texture", "memory"])
@@ -67,6 +69,12 @@ def _peak_here(case: Case, name: str, device: torch.device, train: bool) -> floa
     return max(0, peak - math.prod(shape) * x.itemsize - (x.nbytes if x.grad is not None else 0)) / 1e6
 
 
+def _return_freed_blocks() -> None:
+    """glibc keeps freed blocks of up to 32 MB, which moves a network's peak by up to a third between runs."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 128 << 10)
+
+
 def alone(measure: Callable[[], float], device: torch.device) -> float:
     """On the CPU, in a fresh process. NaN if it ran out of memory."""
     if device.type == "cuda":  # the allocator keeps count, so no fresh process is needed
@@ -74,7 +82,7 @@ def alone(measure: Callable[[], float], device: torch.device) -> float:
             return measure()
         except torch.OutOfMemoryError:
             return float("nan")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _return_freed_blocks) as pool:
         try:
             return pool.submit(measure).result()
         except BrokenProcessPool:
