@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import io
+import os
+import select
 import sys
 import warnings
 from collections.abc import Sequence
@@ -21,6 +23,13 @@ def _info(_: argparse.Namespace) -> int:
 def _check(options: argparse.Namespace) -> int:
     _info(options)
     return 0 if diagnostics.self_check() else 1
+
+
+def _reader_left() -> bool:
+    """Whether standard output is a pipe that nobody reads any more, as after `| head`."""
+    poll = select.poll()
+    poll.register(1, select.POLLERR)
+    return bool(poll.poll(0))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -46,10 +55,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"lri-cuda: warning: {message}", file=sys.stderr)
-            return options.command(options)
+            status = options.command(options)
+        print(end="", flush=True)
+        return status
     except ModuleNotFoundError as error:
         message = f"this command needs {error.name}: run `pip install '.[scans]'` in a checkout"
     except (ValueError, OSError) as error:
+        if isinstance(error, BrokenPipeError) and _reader_left():
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python's own last flush fails too
+            return 141  # as from SIGPIPE
         message = str(error)
     except KeyboardInterrupt:
         if getattr(options, "out", None) and options.command is not cohorts.evaluate:
