@@ -49,7 +49,10 @@ class Reference(nn.Module):
         if self.case.operator == "SSB":  # the reference's complex sums would be no fair baseline
             responses = harmonic_responses(x, layer.radial, self.basis, **conv)
             config = layer._config("none")
-            maps = config.record.pooling.pool(responses.flatten(3), config).flatten(1, 2) + layer.bias[:, None]
+            maps = (
+                config.record.pooling.pool(responses.flatten(3), config.degree, config.absolute).flatten(1, 2)
+                + layer.bias[:, None]
+            )
             return maps.unflatten(2, responses.shape[3:])
         if self.case.operator == "G-LRI":
             return ref.local_ri(ref.g_responses(x, layer.weight, self.taps, **conv), layer.bias)

@@ -82,10 +82,10 @@ class Layer(nn.Module):
             raise TypeError(f"dtype must be float32, float64, float16 or bfloat16, got {dtype!r}")
 
         config, kind = self._config("none"), KINDS[self._kind]
-        kind.filters.check(config)
-        if doubt := arguments.why_aliased(config.kernel, self._degree):
+        kind.filters.check(config.geometry)
+        if doubt := arguments.why_aliased(config.geometry.kernel, self._degree):
             warnings.warn(doubt, stacklevel=3)
-        pair = kind.filters.shapes(config)[-1 if separable else 0]
+        pair = kind.filters.shapes(config.geometry)[-1 if separable else 0]
         shapes = {kind.filters.parameter: (config.filters, self.in_channels // self.groups, *pair)}
         if kind.steered:
             shapes["coefficients"] = self.out_channels, (self._degree + 1) ** 2
@@ -100,7 +100,7 @@ class Layer(nn.Module):
     def reset_parameters(self) -> None:
         """Draws the parameters' initial values again."""
         weight, coefficients = self._filters()
-        KINDS[self._kind].filters.initialise(weight, self._config("none"))
+        KINDS[self._kind].initialise(weight, self._config("none").geometry)
         if coefficients is not None:
             nn.init.normal_(coefficients, std=math.sqrt(2 / (weight.shape[1] * coefficients.shape[1])))
         if self.bias is not None:

@@ -21,7 +21,7 @@ _current_load: tuple[object, set[str]] = None, set()
 
 def describe(config: Config) -> dict[str, str]:
     """A ball's spacing is left out: its weights mean the same on any grid."""
-    kernel, kind = config.kernel, config.record
+    kernel, kind = config.geometry.kernel, config.record
     found = {
         "kernel_size": f"Ball(radius={kernel.radius:g}, knots={kernel.knots})"
         if isinstance(kernel, Ball)

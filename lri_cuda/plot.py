@@ -61,7 +61,7 @@ def filters(layer: Layer, channel: int = 0, first: int = 0) -> Figure:
     weight, shown = _parameters(layer, channel, first)
     config = layer._config("none")
     if config.record.filters.steerable:
-        bank, learned = config.record.filters.kernels(weight, config)[:, :, 0], layer._filters()[1]
+        bank, learned = config.record.filters.kernels(weight, config.geometry)[:, :, 0], layer._filters()[1]
         if learned is None:
             kernels = bank[:, [n * n + n for n in range(config.degree + 1)]].sum(1)
         else:

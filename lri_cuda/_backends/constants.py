@@ -131,7 +131,7 @@ def _on_gpu(problem: Problem, path: str) -> Constants:
 
 def constants_for(problem: Problem, path: str) -> Constants:
     config = problem.config
-    shape = config.kind, config.kernel, config.degree, config.rotations, problem.pair_shape
+    shape = config.kind, config.geometry.kernel, config.degree, config.rotations, problem.pair_shape
     key = *shape, path, problem.target[:2], problem.device, problem.table_dtype
     found = _shared.get(key)
     if found is None:

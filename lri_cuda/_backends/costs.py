@@ -47,12 +47,12 @@ def _around_the_filters(problem: Problem) -> float:
 
 
 def direct(problem: Problem) -> float:
-    work, rates = problem.config.record.filters.work(problem.config), _rates(problem)
+    work, rates = problem.config.record.filters.multiply_adds(problem.config.geometry), _rates(problem)
     return rates.direct * problem.channels * problem.filters * work.direct + _around_the_filters(problem)
 
 
 def moments(problem: Problem) -> float:
-    work, rates = problem.config.record.filters.work(problem.config), _rates(problem)
+    work, rates = problem.config.record.filters.multiply_adds(problem.config.geometry), _rates(problem)
     again = -(-problem.filters // 32) if problem.on_gpu else 1  # each block of filters takes its own moments
     each = rates.moment * work.moments * again + rates.mix * problem.filters * work.mix
     return problem.channels * each + _around_the_filters(problem)
@@ -60,14 +60,14 @@ def moments(problem: Problem) -> float:
 
 def forward_is_cheaper_direct(problem: Problem) -> bool:
     """On the CPU, with a few filters: moments pay only in the backward pass, which uses them twice."""
-    work = problem.config.record.filters.work(problem.config)
+    work = problem.config.record.filters.multiply_adds(problem.config.geometry)
     large = not problem.on_gpu and problem.config.size[2] > 3
     return large and problem.filters * work.direct < 1.3 * work.moments + 2 * problem.filters * work.mix
 
 
 def mixed(problem: Problem) -> float:
     config, rates = problem.config, _rates(problem)
-    work, fields = config.record.filters.work(config), problem.fields("mixed", problem.dtype)
+    work, fields = config.record.filters.multiply_adds(config.geometry), problem.fields("mixed", problem.dtype)
     inputs, lanes = math.prod(config.stride), _LANES[problem.target.simd]  # it mixes every input voxel
     if config.record.filters.steerable:
         stencil = (

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from lri_cuda._backends import costs, extension
 from lri_cuda._backends.problem import Problem
+from lri_cuda._geometry.tables import moment_entries
 from lri_cuda._warnings import warn_once
 
 # For tests and benchmarks: the name of a path that is taken wherever it can run.
@@ -24,7 +25,10 @@ class Path(NamedTuple):
 def _kernels_refuse(name: str) -> Callable[[Problem], str]:
     def why_not(problem: Problem) -> str:
         module, device = problem.target.module, problem.target.device
-        reason = extension.why_not_native(problem.device) or problem.config.record.filters.why_not(problem.config, name)
+        reason, config = extension.why_not_native(problem.device), problem.config
+        has_shells = name in ("moments", "mixed") and config.record.filters.steerable
+        if not reason and has_shells and moment_entries(config.geometry.kernel, config.degree) > 1 << 22:
+            reason = "the shells' table would be too large"
         return reason or module.why_not(problem.fields(name, problem.dtype), device)
 
     return why_not

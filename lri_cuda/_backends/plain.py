@@ -29,7 +29,7 @@ def _steering(rotations: str, degree: int) -> tuple[np.ndarray, ...]:
 
 @cached
 def _support(config: Config) -> np.ndarray | None:
-    return config.record.filters.support(config)
+    return config.record.filters.support(config.geometry)
 
 
 def weighted_sums(values: Tensor, weights: Tensor | None) -> Tensor:
@@ -74,7 +74,7 @@ def _evaluate(
     else:
         pooling = config.record.pooling
         produced = config.filters // config.groups * pooling.channels(config.degree)
-        values = pooling.pool(maps, config).reshape(batch, config.groups, produced, voxels)
+        values = pooling.pool(maps, config.degree, config.absolute).reshape(batch, config.groups, produced, voxels)
         values = values[:, :, : config.out_channels // config.groups].reshape(batch, config.out_channels, voxels)
         if bias is not None:
             values = values + bias[:, None]
@@ -117,7 +117,7 @@ def forward(operands: Operands, config: Config, *, chunked: bool = True, recompu
     orientations = len(rotation_set(config.rotations).order)
     autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
     with torch.autocast(device, enabled=False) if autocast else nullcontext():
-        kernels = config.record.filters.kernels(weight, config)
+        kernels = config.record.filters.kernels(weight, config.geometry)
         steered = None
         if coefficients is not None:
             blocks = enumerate(_steering(config.rotations, config.degree))

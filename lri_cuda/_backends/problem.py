@@ -10,6 +10,7 @@ import torch
 from lri_cuda._backends.extension import HOST, Target, native
 from lri_cuda._config import Config, Operands, table_dtype
 from lri_cuda._config.checks import check, check_size
+from lri_cuda._geometry import tables
 from lri_cuda._geometry.rotations import MIRRORED, rotation_set
 from lri_cuda._geometry.tables import Tables
 
@@ -43,7 +44,11 @@ class Problem:
         self.dtype, self.table_dtype = x.dtype, table_dtype(x.dtype)
 
     def tables(self, path: str) -> Tables:
-        return self.config.record.filters.tables(self.config, self.pair_shape, path)
+        config = self.config
+        if not config.record.filters.steerable:
+            return tables.free_tables(config.size[0], config.rotations)
+        build = tables.moment_tables if path in ("moments", "mixed") else tables.direct_tables
+        return build(config.geometry.kernel, config.degree, self.pair_shape[0])
 
     def fields(self, path: str, dtype: torch.dtype) -> dict[str, Any]:
         """The `Problem` of csrc/common/problem.h, for maps of this type."""
@@ -74,7 +79,7 @@ class Problem:
             "degree": config.degree,
             "knots": self.pair_shape[-1],
             "cosets": self.rotations.cosets,
-            "taps": kind.filters.taps(config),
+            "taps": kind.filters.taps(config.geometry),
             "input": self.input_grid,
             "output": self.grid,
             "kernel": config.size,

@@ -1,4 +1,4 @@
-"""Everything about a call that is not a tensor, and the tensors' names."""
+"""A call's settings and its tensors. Saved torch.fx graphs name both tuples, so they stay in this module."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from lri_cuda._config.window import Window
-from lri_cuda._geometry.ball import Ball, ball_from_key
+from lri_cuda._geometry.ball import ball_from_key
 from lri_cuda._kinds import kind_named
-from lri_cuda._kinds.records import Kind
+from lri_cuda._kinds.records import Geometry, Kind
 
 FLOAT_TYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
@@ -30,7 +30,9 @@ class Config(NamedTuple):
     padding: tuple[int, ...]  # zeros before D, H and W, then after them
     dilation: tuple[int, ...]
     groups: int
-    reduce: str  # "none", "mean" or "relu_mean"; "orientation" is global pooling, and "argmax" the winner's index
+    # "none" gives the output map, and "mean" and "relu_mean" its mean over space. "orientation" gives S-RI's or G-RI's
+    # maximum of the means, and "argmax" the index of each voxel's winning orientation.
+    reduce: str
 
     @staticmethod
     def unpack(values: Sequence[Any]) -> Config:
@@ -45,8 +47,8 @@ class Config(NamedTuple):
         return Window(self.size, self.stride, self.padding, self.dilation)
 
     @property
-    def kernel(self) -> tuple[int, ...] | Ball:
-        return ball_from_key(self.ball) if self.ball else self.size
+    def geometry(self) -> Geometry:
+        return Geometry(ball_from_key(self.ball) if self.ball else self.size, self.degree, self.rotations)
 
     @property
     def pooled(self) -> bool:
@@ -54,7 +56,7 @@ class Config(NamedTuple):
 
     @property
     def filters(self) -> int:
-        """Of all groups. The last filter of a group drops the channels that don't fit."""
+        """The number of filters in all groups. The last filter of a group drops the channels that don't fit."""
         return self.groups * -(-(self.out_channels // self.groups) // self.record.pooling.channels(self.degree))
 
 

@@ -32,7 +32,9 @@ def _check_config(config: Config) -> None:
     limits.integer("groups", config.groups, 1, limits.MAX_CHANNELS)
     if limits.integer("out_channels", config.out_channels, 1, limits.MAX_CHANNELS) % config.groups:
         raise ValueError(f"out_channels ({config.out_channels}) must be divisible by groups ({config.groups})")
-    config.record.filters.check(config)
+    if config.geometry.size != config.size:
+        raise ValueError(f"ball {config.ball!r} is not a kernel of size {config.size}")
+    config.record.filters.check(config.geometry)
     rotation_set(config.rotations)
 
 
@@ -68,7 +70,7 @@ def check(operands: Operands, config: Config) -> tuple[int, ...]:
         raise ValueError(
             f"input must have {weight.shape[1] * config.groups} channels, got {x.shape[1]} in shape {list(x.shape)}"
         )
-    shapes = config.record.filters.shapes(config)
+    shapes = config.record.filters.shapes(config.geometry)
     _check_shape(weight_name, weight, *[(config.filters, weight.shape[1], *shape) for shape in shapes])
     if config.record.steered:
         _check_shape("coefficients", coefficients, (config.out_channels, (config.degree + 1) ** 2))

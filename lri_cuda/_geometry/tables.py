@@ -116,7 +116,7 @@ def turn_table(rotations: str, degree: int) -> np.ndarray:
 
 @cached
 def multiply_adds(kernel: tuple[int, ...] | Ball, degree: int) -> tuple[int, ...]:
-    """The fields of `Work` in lri_cuda/_kinds/records.py."""
+    """The fields of `MultiplyAdds` in lri_cuda/_kinds/records.py."""
     source = basis(kernel, degree)
     used = source.values != 0
     knots = [len(np.unique(source.band_knots[used[:, :, degrees(degree) == n].any(axis=2)])) for n in range(degree + 1)]

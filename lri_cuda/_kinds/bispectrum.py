@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -13,12 +12,9 @@ from lri_cuda._caches import cached
 from lri_cuda._geometry.harmonics import real_harmonics, without_dust
 from lri_cuda._kinds.records import Pooling, constant
 
-if TYPE_CHECKING:
-    from lri_cuda._config import Config
-
 
 def triples(degree: int) -> list[tuple[int, int, int]]:
-    """In the order of their channels."""
+    """The triples of degrees that have a nonzero integral, in the order of their output channels."""
     return [(a, b, c) for c in range(degree + 1) for b in range(c + 1) for a in range(c - b, b + 1, 2)]
 
 
@@ -51,9 +47,9 @@ class Bispectrum(Pooling):
     def channels(self, degree: int) -> int:
         return len(triples(degree))
 
-    def pool(self, maps: Tensor, config: Config) -> Tensor:
+    def pool(self, maps: Tensor, degree: int, absolute: bool) -> Tensor:
         channels = []
-        for a, b, c in triples(config.degree):
+        for a, b, c in triples(degree):
             second, third = maps[:, :, _orders(b)], maps[:, :, _orders(c)]
             pairs = [((constant(part, maps) @ third) * second).sum(2) for part in _couplings(a, b, c)]
             channels.append((torch.stack(pairs, dim=2) * maps[:, :, _orders(a)]).sum(2))

@@ -3,15 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from lri_cuda._kinds.records import Pooling
-
-if TYPE_CHECKING:
-    from lri_cuda._config import Config
 
 
 class Energy(Pooling):
@@ -20,9 +16,9 @@ class Energy(Pooling):
     def channels(self, degree: int) -> int:
         return degree + 1
 
-    def pool(self, maps: Tensor, config: Config) -> Tensor:
+    def pool(self, maps: Tensor, degree: int, absolute: bool) -> Tensor:
         squares = maps * maps
-        return torch.stack([squares[:, :, n * n : (n + 1) ** 2].sum(2) for n in range(config.degree + 1)], dim=2)
+        return torch.stack([squares[:, :, n * n : (n + 1) ** 2].sum(2) for n in range(degree + 1)], dim=2)
 
     def multiply_adds(self, degree: int, cosets: int) -> int:
         return (degree + 1) ** 2

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from lri_cuda._kinds.records import Pooling
-
-if TYPE_CHECKING:
-    from lri_cuda._config import Config
 
 
 class Maximum(Pooling):
@@ -19,10 +14,10 @@ class Maximum(Pooling):
     def channels(self, degree: int) -> int:
         return 1
 
-    def pool(self, maps: Tensor, config: Config) -> Tensor:
+    def pool(self, maps: Tensor, degree: int, absolute: bool) -> Tensor:
         values = maps.max(2, keepdim=True).values
         # Unlike `abs`, this saves only indices for the backward pass.
-        return torch.maximum(values, -maps.min(2, keepdim=True).values) if config.absolute else values
+        return torch.maximum(values, -maps.min(2, keepdim=True).values) if absolute else values
 
     def multiply_adds(self, degree: int, cosets: int) -> int:
         return cosets * (degree + 1) ** 2

@@ -1,97 +1,101 @@
-"""What a family of filters and a pooling must provide."""
+"""The interfaces of a family of filters and of a pooling. A kind of operator is one of each."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lri_cuda._geometry.tables import Tables
-
-if TYPE_CHECKING:
-    from lri_cuda._config import Config
+from lri_cuda._geometry.ball import Ball
 
 
-class Work(NamedTuple):
-    """Multiply-adds for one voxel."""
+class Geometry(NamedTuple):
+    """The settings that decide what a filter looks like, whatever the input, stride or channels."""
 
-    direct: int  # a pair of channels: the folded kernel
-    moments: int  # one input channel: its shell moments. Zero if the filters have none
-    mix: int  # a pair of channels: the mix of those moments
-    maps: int  # a pair of channels: the mixed path's product
-    stencil: int  # a filter: its stencil on that path
+    kernel: tuple[int, ...] | Ball
+    degree: int  # the highest degree of the spherical harmonics
+    rotations: str  # a key for `rotation_set`
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        """The number of taps along D, H and W."""
+        return self.kernel.size if isinstance(self.kernel, Ball) else self.kernel
+
+
+class MultiplyAdds(NamedTuple):
+    """What each way of computing the responses takes for one voxel. docs/architecture.md describes the ways."""
+
+    direct: int  # per filter and input channel, to convolve with the folded kernel
+    moments: int  # per input channel, to take its shell moments. Zero if the filters have none
+    mix: int  # per filter and input channel, to mix those moments
+    maps: int  # per filter and input channel, in the matrix product that mixes first
+    stencil: int  # per filter, in the stencil that follows that product
 
 
 class Filters(ABC):
-    """How parameters become each filter's responses."""
+    """A family of filters: how a layer's parameters become each filter's responses."""
 
-    name: str  # as the kernels know it
-    parameter: str  # the name of the layer's weight
-    steerable: bool  # the responses are those of harmonics; otherwise there is one for each orientation
-
-    @abstractmethod
-    def check(self, config: Config) -> None:
-        """Refuses settings that these filters can't have."""
+    name: str  # the name that the kernels know it by
+    parameter: str  # the attribute that holds a layer's weights
+    steerable: bool  # if true, there is a response for each spherical harmonic; otherwise one for each orientation
 
     @abstractmethod
-    def shapes(self, config: Config) -> list[tuple[int, ...]]:
-        """That the weights of one filter and input channel may have: the usual one first, the separable one last."""
+    def check(self, geometry: Geometry) -> None:
+        """Raises if these filters can't have this geometry."""
 
     @abstractmethod
-    def initialise(self, weight: Tensor, config: Config) -> None: ...
+    def shapes(self, geometry: Geometry) -> list[tuple[int, ...]]:
+        """Allowed weight shapes per filter and input channel. The usual one is first, and the separable one last."""
 
     @abstractmethod
-    def kernels(self, weight: Tensor, config: Config) -> Tensor:
-        """[filters, responses, in / groups, *size], in plain PyTorch."""
+    def initialise(self, weight: Tensor, geometry: Geometry, pooling: Pooling) -> None:
+        """Draws the initial weights in place."""
 
-    def support(self, config: Config) -> np.ndarray | None:
-        """[*size]: 1 at the taps of the receptive field, unless those are all."""
+    @abstractmethod
+    def kernels(self, weight: Tensor, geometry: Geometry) -> Tensor:
+        """The dense kernels, [filters, responses, in / groups, *size], computed in plain PyTorch."""
+
+    def support(self, geometry: Geometry) -> np.ndarray | None:
+        """A [*size] array that is 1 at the taps of the receptive field, or None if that is the whole box."""
         return None
 
     @abstractmethod
-    def taps(self, config: Config) -> int:
-        """Of the receptive field, in one octant."""
-
-    def why_not(self, config: Config, path: str) -> str:
-        """Empty if these filters have tables for the path."""
-        return ""
+    def taps(self, geometry: Geometry) -> int:
+        """The number of taps in one octant of the receptive field."""
 
     @abstractmethod
-    def tables(self, config: Config, shape: tuple[int, ...], path: str) -> Tables:
-        """What the kernels of a path read, for weights of one of the `shapes`."""
-
-    @abstractmethod
-    def work(self, config: Config) -> Work: ...
+    def multiply_adds(self, geometry: Geometry) -> MultiplyAdds: ...
 
 
 class Pooling(ABC):
-    """How one filter's responses at one voxel become output channels. csrc/common/pooling has its kernels."""
+    """How one filter's responses at one voxel become output channels. csrc/common/pooling has the kernels' version."""
 
-    name: str  # as the kernels know it
-    oriented: bool  # it tries a set of rotations, and one of them wins
-    overflows_half: bool  # on raw Hounsfield values, so that autocast must leave it in float32
+    name: str  # the name that the kernels know it by
+    oriented: bool  # whether it tries a set of rotations, one of which wins
+    overflows_half: bool  # whether raw Hounsfield values overflow float16 in it, so that autocast must leave it alone
     option = 0  # a setting that its kernels read
-    gains_with_norms = (1.0, 1.0)  # on `profile_scale`, in a network that has norms: of degree 0, and of the others
+    # Factors on `profile_scale` in a network that has normalisation: for degree 0, and for the other degrees.
+    gains_with_norms = (1.0, 1.0)
 
     def settings(self) -> dict[str, str]:
-        """Its own arguments of the layer, for `repr` and for the check of a state_dict."""
+        """The layer's arguments that belong to this pooling, for `repr` and for the check of a state_dict."""
         return {}
 
     @abstractmethod
     def channels(self, degree: int) -> int:
-        """Of one filter."""
+        """The number of output channels of one filter."""
 
     @abstractmethod
-    def pool(self, maps: Tensor, config: Config) -> Tensor:
+    def pool(self, maps: Tensor, degree: int, absolute: bool) -> Tensor:
         """[B, filters, responses or orientations, voxels] -> [B, filters, channels, voxels], in plain PyTorch."""
 
     @abstractmethod
     def multiply_adds(self, degree: int, cosets: int) -> int:
-        """For one steerable filter at one voxel."""
+        """What pooling one steerable filter at one voxel takes."""
 
     @abstractmethod
     def profile_scale(self, channels: int, taps: float, degree: int) -> float:
@@ -105,16 +109,20 @@ class Kind:
 
     @property
     def steered(self) -> bool:
-        """Whether it has coefficients, which the rotations turn."""
+        """Whether it has coefficients, which are steered to each rotation."""
         return self.filters.steerable and self.pooling.oriented
 
     @property
     def reductions(self) -> tuple[str, ...]:
-        """The values of `Config.reduce`."""
-        return ("none", "mean", "relu_mean") + ("orientation", "argmax") * self.pooling.oriented
+        """The ways in which its output can be reduced over space or over orientations."""
+        over_space = ("none", "mean", "relu_mean")
+        return (*over_space, "orientation", "argmax") if self.pooling.oriented else over_space
+
+    def initialise(self, weight: Tensor, geometry: Geometry) -> None:
+        self.filters.initialise(weight, geometry, self.pooling)
 
 
 def constant(array: np.ndarray, like: Tensor) -> Tensor:
-    """Made anew for each call: a cached tensor could be a fake or an inference tensor."""
+    """A table as a tensor. It is made anew for each call, since a cached one could be a fake or an inference tensor."""
     dtype = like.dtype if array.dtype.kind == "f" else torch.int64
     return torch.from_numpy(np.ascontiguousarray(array)).to(dtype).to(like.device)

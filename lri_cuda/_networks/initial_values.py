@@ -43,7 +43,9 @@ def _steered(layer: Layer, config: Config, gains: _Gains) -> tuple[Tensor, ...]:
     coefficients *= _DIRECTED
     coefficients[:, 0] = _ROUND
     profiles = torch.eye(radial.shape[3])[:, None, None]
-    flat = _ROUND * config.record.filters.kernels(profiles, config._replace(degree=0)).flatten(1).sum(1)  # of each knot
+    flat = _ROUND * config.record.filters.kernels(profiles, config.geometry._replace(degree=0)).flatten(1).sum(
+        1
+    )  # of each knot
     radial *= gains.mixed / (flat.norm() * math.sqrt(radial.shape[1]))
     radial[:, :, 0, 0] += gains.passed * _passed_on(radial, config.groups) / flat[0]
     return radial, coefficients
@@ -66,7 +68,7 @@ def _free(layer: Layer, config: Config, gains: _Gains) -> tuple[Tensor, ...]:
 
 def _unoriented(layer: Layer, config: Config, with_norms: bool) -> tuple[Tensor, ...]:
     radial = torch.empty(layer._filters()[0].shape)
-    config.record.filters.initialise(radial, config)
+    config.record.initialise(radial, config.geometry)
     if with_norms:
         round_gain, directed_gain = config.record.pooling.gains_with_norms
         radial[:, :, 0] *= round_gain
