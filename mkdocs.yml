@@ -13,7 +13,7 @@ plugins:
       handlers:
         python:
           options:
-            force_inspection: true  # the layers share some methods by assignment
+            inherited_members: true
             filters: ["!^_"]
             merge_init_into_class: true
             show_bases: false

@@ -1,4 +1,4 @@
-"""The one base of all layers. What differs between them is in their kind's record."""
+"""The base classes of the layers. `Layer` holds the parameters, and each subclass adds a few public members."""
 
 from __future__ import annotations
 
@@ -31,13 +31,13 @@ _CONV3D_DEFAULTS = {
 
 
 class Layer(nn.Module):
-    """Holds parameters and plain settings only. Tables are looked up by the operator, so none can go stale.
+    """Holds parameters and plain settings only. The operator looks up its tables in each call, so none can go stale.
 
-    Pickles store the attributes, so they keep their names.
+    Pickled layers store these attributes by name, so renaming one needs a migration.
     """
 
     _kind: str
-    _mirrors = False  # for pickles that don't have it
+    _mirrors = False  # layers pickled by 0.1.0 lack this attribute
     bias: Tensor | None
 
     def __init__(
@@ -107,7 +107,7 @@ class Layer(nn.Module):
             nn.init.zeros_(self.bias)
 
     def _filters(self) -> tuple[Any, Any]:
-        """The weight, and the coefficients or None."""
+        """The radial profiles or free kernels, and the coefficients if the layer has any."""
         kind = KINDS[self._kind]
         return getattr(self, kind.filters.parameter), self.coefficients if kind.steered else None
 
@@ -179,55 +179,82 @@ class Layer(nn.Module):
         )
 
 
-# The members below belong to some layers only. Each class in `_layers` lists those that it has.
+class HarmonicLayer(Layer):
+    """A layer whose filters are radial profiles times spherical harmonics."""
+
+    radial: Tensor
+
+    @property
+    def max_degree(self) -> int:
+        """The highest degree of the spherical harmonics."""
+        return self._degree
+
+    @property
+    def separable(self) -> bool:
+        """Whether all degrees share one radial profile."""
+        return self._separable
 
 
-def pooled(self: Layer, x: Tensor, mask: Tensor | None = None, relu: bool = False) -> Tensor:
-    """[B, out]: the mean of the output, after a ReLU if asked. The output map is never stored.
+class OrientedLayer(Layer):
+    """A layer that tries each filter in a set of orientations, and keeps the strongest response."""
 
-    `mask` is [B, 1, ...] and weights the mean. It lies on the output's grid, or on the input's, where each
-    output takes the value at its kernel's centre. An empty mask gives 0.
+    @property
+    def rotations(self) -> Rotations:
+        """The constructor's argument: a number of rotations, or their matrices."""
+        if self._rotations.isdecimal():
+            return int(self._rotations)
+        return torch.tensor(rotation_set(self._rotations).matrices)
 
-    The layer's hooks run as in a call. If one of them needs the output map, it is stored after all.
-    """
-    if not private.hooks_need_output(self):
-        return self._run(private.run_pre_hooks(self, x), "relu_mean" if relu else "mean", mask)
-    warn_once("pooled() stores the layer's output map, which is slower, because a hook may want to see it")
-    maps = self(x)
-    return mean_of_maps(maps.relu() if relu else maps, mask, x, Window.of(self))
+    @property
+    def rotation_matrices(self) -> Tensor:
+        """The rotations as [M, 3, 3] matrices on (D, H, W) offsets. Orientation i of the filter f is p ↦ f(R[i]⁻¹p).
 
+        With `mirrors`, the set's rotations come first, and then their negatives in the same order.
+        """
+        weight, matrices = self._filters()[0], rotation_set(self._config("none").rotations).matrices
+        return torch.tensor(matrices, dtype=table_dtype(weight.dtype), device=weight.device)
 
-def orientation(self: Layer, x: Tensor) -> Tensor:
-    """The winning orientation of each output, as an int64 index into `rotation_matrices`."""
-    x = private.run_pre_hooks(self, x)
-    with torch.no_grad():
-        return self._run(x, "argmax")
-
-
-def rotations(self: Layer) -> Rotations:
-    """The constructor's argument."""
-    return int(self._rotations) if self._rotations.isdecimal() else torch.tensor(rotation_set(self._rotations).matrices)
+    @property
+    def mirrors(self) -> bool:
+        """Whether each filter's mirror images are tried too."""
+        return self._mirrors
 
 
-def rotation_matrices(self: Layer) -> Tensor:
-    """[M, 3, 3], acting on (D, H, W) offsets. Orientation i of the filter f is p ↦ f(R[i]⁻¹p).
+class Convolution(Layer):
+    """A layer that returns a map, as `nn.Conv3d` does."""
 
-    With `mirrors`, the set's rotations come first, and then their negatives in the same order.
-    """
-    weight, matrices = self._filters()[0], rotation_set(self._config("none").rotations).matrices
-    return torch.tensor(matrices, dtype=table_dtype(weight.dtype), device=weight.device)
+    def forward(self, input: Tensor) -> Tensor:
+        """Maps [B, in, D, H, W] to [B, out, D', H', W']. The batch axis may be left out."""
+        return self._run(input, "none")
+
+    def pooled(self, x: Tensor, mask: Tensor | None = None, relu: bool = False) -> Tensor:
+        """The mean of the output over space, as [B, out], after a ReLU if asked. The output map is never stored.
+
+        `mask` is [B, 1, ...] and weights the mean. It lies on the output's grid, or on the input's, where each
+        output takes the value at its kernel's centre. An empty mask gives 0.
+
+        The layer's hooks run as in a call. If one of them needs the output map, it is stored after all.
+        """
+        if not private.hooks_need_output(self):
+            return self._run(private.run_pre_hooks(self, x), "relu_mean" if relu else "mean", mask)
+        warn_once("pooled() stores the layer's output map, which is slower, because a hook may want to see it")
+        maps = self(x)
+        return mean_of_maps(maps.relu() if relu else maps, mask, x, Window.of(self))
 
 
-def mirrors(self: Layer) -> bool:
-    """Whether each filter's mirror images are tried too."""
-    return self._mirrors
+class OrientedConvolution(Convolution, OrientedLayer):
+    """A convolution in which each output voxel has a winning orientation."""
+
+    def orientation(self, x: Tensor) -> Tensor:
+        """The winning orientation of each output, as an int64 index into `rotation_matrices`."""
+        x = private.run_pre_hooks(self, x)
+        with torch.no_grad():
+            return self._run(x, "argmax")
 
 
-def max_degree(self: Layer) -> int:
-    """The highest degree of the harmonics."""
-    return self._degree
+class GlobalPooling(OrientedLayer):
+    """A layer in which one orientation wins for the whole volume."""
 
-
-def separable(self: Layer) -> bool:
-    """Whether all degrees share one radial profile."""
-    return self._separable
+    def forward(self, input: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Maps [B, in, D, H, W] to [B, out]. A mask weights the mean over space, as in `SLRIConv3d.pooled`."""
+        return self._run(input, "orientation", mask)

@@ -7,39 +7,38 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lri_cuda import _layer_base as members
 from lri_cuda._config.arguments import Rotations, Size
 from lri_cuda._geometry.ball import Ball
 from lri_cuda._kinds import ssb_kind
-from lri_cuda._layer_base import Layer
+from lri_cuda._layer_base import Convolution, GlobalPooling, HarmonicLayer, OrientedConvolution
 
 
-class SLRIConv3d(Layer):
+class SLRIConv3d(OrientedConvolution, HarmonicLayer):
     """The strongest response of each steerable filter over a set of rotations.
 
         r[o, j] = Σ_i Σ_q radial[o, i, n(j), q] · (x[i] ⋆ basis[j, q])
         out[o]  = max_R |Σ_j (D(R)·coefficients[o])_j · r[o, j]| + bias[o]
 
+    Here o is an output channel and i an input channel. j counts the spherical harmonics, and n(j) is the degree of
+    harmonic j. q counts the knots: the radii between which a radial profile is linear. `basis[j, q]` is harmonic j on
+    the shell around knot q, and ⋆ is `Conv3d`'s cross-correlation. R runs over the rotations, and D(R) is the Wigner
+    matrix, which maps a filter's coefficients to those of the same filter rotated by R.
+
     The leading arguments are those of `nn.Conv3d`; `kernel_size` may also be a `Ball`.
 
     Args:
-        max_degree: the highest degree of the harmonics, up to 8. By default 3, or less in a small kernel.
+        max_degree: the highest degree N of the spherical harmonics, up to 8. By default 3, or less in a small kernel.
         rotations: 1, 4, a multiple of 24 up to 4,608, or a [M, 3, 3] tensor.
         separable: one radial profile for all degrees.
         absolute: if false, the signed maximum.
-        mirrors: also try each filter's mirror images, so that the output follows reflections too.
+        mirrors: also try each filter's mirror images, so that the layer is equivariant to reflections too.
 
     >>> SLRIConv3d(1, 4, 7, padding="same", rotations=72)(torch.rand(2, 1, 16, 16, 16)).shape
     torch.Size([2, 4, 16, 16, 16])
     """
 
     _kind = "s_lri"
-    radial: Tensor
     coefficients: Tensor
-    pooled, orientation = members.pooled, members.orientation
-    max_degree, separable = property(members.max_degree), property(members.separable)
-    rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
-    mirrors = property(members.mirrors)
 
     def __init__(
         self,
@@ -66,12 +65,8 @@ class SLRIConv3d(Layer):
             dtype, max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute, mirrors=mirrors,
         )  # fmt: skip
 
-    def forward(self, input: Tensor) -> Tensor:
-        """[B, in, D, H, W] -> [B, out, ...], or the same without B."""
-        return self._run(input, "none")
 
-
-class SSEConv3d(Layer):
+class SSEConv3d(Convolution, HarmonicLayer):
     """The solid spherical energy of each degree of each filter. It needs no set of rotations.
 
         out[o·(N + 1) + n] = Σ_m r[o, n² + n + m]² + bias
@@ -85,9 +80,6 @@ class SSEConv3d(Layer):
     """
 
     _kind = "sse"
-    radial: Tensor
-    pooled = members.pooled
-    max_degree, separable = property(members.max_degree), property(members.separable)
 
     def __init__(
         self,
@@ -111,12 +103,8 @@ class SSEConv3d(Layer):
             dtype, max_degree=max_degree, separable=separable,
         )  # fmt: skip
 
-    def forward(self, input: Tensor) -> Tensor:
-        """[B, in, D, H, W] -> [B, out, ...], or the same without B."""
-        return self._run(input, "none")
 
-
-class SSBConv3d(Layer):
+class SSBConv3d(Convolution, HarmonicLayer):
     """The solid spherical bispectrum of each filter. Unlike SSE, it sees how the degrees lie to each other.
 
         out[o·T + t] = s(∫ f_a · f_b · f_c over the sphere) + bias,   f_n = Σ_m r[o, n² + n + m] · Y_nm
@@ -131,10 +119,6 @@ class SSBConv3d(Layer):
     >>> layer.radial.shape, layer(torch.rand(1, 9, 9, 9)).shape
     (torch.Size([2, 1, 4, 7]), torch.Size([16, 3, 3, 3]))
     """
-
-    radial: Tensor
-    pooled = members.pooled
-    max_degree, separable = property(members.max_degree), property(members.separable)
 
     def __init__(
         self,
@@ -165,15 +149,11 @@ class SSBConv3d(Layer):
         """Whether the output is the signed logarithm."""
         return self._kind == ssb_kind(True)
 
-    def forward(self, input: Tensor) -> Tensor:
-        """[B, in, D, H, W] -> [B, out, ...], or the same without B."""
-        return self._run(input, "none")
 
+class GLRIConv3d(OrientedConvolution):
+    """The strongest response of each free cubic kernel over 1, 4 or all 24 of the rotations by multiples of 90°.
 
-class GLRIConv3d(Layer):
-    """The strongest response of each free cubic kernel over 1, 4 or 24 right-angle rotations.
-
-        out[o] = max_R |Σ_i x[i] ⋆ weight[o, i] turned by R| + bias[o]
+        out[o] = max_R |Σ_i x[i] ⋆ weight[o, i] rotated by R| + bias[o]
 
     The leading arguments are those of `nn.Conv3d`. `absolute` and `mirrors` are as in `SLRIConv3d`.
 
@@ -183,9 +163,6 @@ class GLRIConv3d(Layer):
 
     _kind = "g_lri"
     weight: Tensor
-    pooled, orientation = members.pooled, members.orientation
-    rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
-    mirrors = property(members.mirrors)
 
     def __init__(
         self,
@@ -210,15 +187,11 @@ class GLRIConv3d(Layer):
             dtype, rotations=rotations, absolute=absolute, mirrors=mirrors,
         )  # fmt: skip
 
-    def forward(self, input: Tensor) -> Tensor:
-        """[B, in, D, H, W] -> [B, out, ...], or the same without B."""
-        return self._run(input, "none")
 
-
-class SRIPool3d(Layer):
+class SRIPool3d(GlobalPooling, HarmonicLayer):
     """Global invariance with the filters of `SLRIConv3d`: one orientation for the whole volume.
 
-        out[b, o] = max_R mean over space of |response to filter o turned by R|
+        out[b, o] = max_R mean over space of |response to filter o rotated by R|
 
     Call it as `layer(x, mask=None)`, with a mask as in `SLRIConv3d.pooled`.
 
@@ -227,11 +200,7 @@ class SRIPool3d(Layer):
     """
 
     _kind = "s_lri"
-    radial: Tensor
     coefficients: Tensor
-    max_degree, separable = property(members.max_degree), property(members.separable)
-    rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
-    mirrors = property(members.mirrors)
 
     def __init__(
         self,
@@ -258,12 +227,8 @@ class SRIPool3d(Layer):
             dtype, max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute, mirrors=mirrors,
         )  # fmt: skip
 
-    def forward(self, input: Tensor, mask: Tensor | None = None) -> Tensor:
-        """[B, in, D, H, W] -> [B, out]."""
-        return self._run(input, "orientation", mask)
 
-
-class GRIPool3d(Layer):
+class GRIPool3d(GlobalPooling):
     """As `SRIPool3d`, with the filters of `GLRIConv3d`.
 
     >>> GRIPool3d(1, 4, 3)(torch.rand(2, 1, 8, 8, 8), torch.rand(2, 1, 8, 8, 8) > 0.5).shape
@@ -272,8 +237,6 @@ class GRIPool3d(Layer):
 
     _kind = "g_lri"
     weight: Tensor
-    rotations, rotation_matrices = property(members.rotations), property(members.rotation_matrices)
-    mirrors = property(members.mirrors)
 
     def __init__(
         self,
@@ -297,7 +260,3 @@ class GRIPool3d(Layer):
             in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
             dtype, rotations=rotations, absolute=absolute, mirrors=mirrors,
         )  # fmt: skip
-
-    def forward(self, input: Tensor, mask: Tensor | None = None) -> Tensor:
-        """[B, in, D, H, W] -> [B, out]."""
-        return self._run(input, "orientation", mask)
