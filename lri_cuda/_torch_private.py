@@ -1,9 +1,9 @@
-"""Every use of PyTorch's private names. Where a version lacks one, the fallback is slower at worst, never wrong."""
+"""Every use of PyTorch's private names, in one place. `make test-oldest` runs them on the oldest supported release."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -12,76 +12,69 @@ from torch.autograd import forward_ad
 from torch.nn.utils import prune
 
 _C: Any = torch._C
-_MODULES: Any = nn.modules.module
-_WATCHERS = [
-    getattr(owner, name, lambda: True)
-    for owner, name in (
-        (_C, "_len_torch_dispatch_stack"),
-        (_C, "_len_torch_function_stack"),
-        (torch.autograd, "_profiler_enabled"),
-    )
-]
 
 
-def in_func_transform(tensors: Sequence[Tensor | None]) -> bool:
-    """Whether torch.func's `grad`, `vmap` or `jvp` is at work on a call with these tensors."""
-    if hasattr(_C, "_are_functorch_transforms_active"):
-        return _C._are_functorch_transforms_active()
-    return any(t is not None and torch.func.debug_unwrap(t, recurse=False) is not t for t in tensors)
+def in_func_transform() -> bool:
+    """Whether torch.func's `grad`, `vmap` or `jvp` is at work."""
+    return _C._are_functorch_transforms_active()
 
 
 def has_tangent(tensors: Sequence[Tensor | None]) -> bool:
-    return getattr(forward_ad, "_current_level", 0) >= 0 and any(
+    """Whether any of these is a dual tensor of forward-mode differentiation."""
+    return forward_ad._current_level >= 0 and any(
         tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
     )
 
 
 def is_watched() -> bool:
     """Whether a mode or the profiler expects to see every operator."""
-    return any(active() for active in _WATCHERS)
+    return bool(_C._len_torch_dispatch_stack() or _C._len_torch_function_stack() or _C._autograd._profiler_enabled())
 
 
 def current_stream(device: int) -> int:
     """The handle of a CUDA device's current stream."""
-    if hasattr(_C, "_cuda_getCurrentRawStream"):
-        return _C._cuda_getCurrentRawStream(device)
-    return torch.cuda.current_stream(device).cuda_stream
+    return _C._cuda_getCurrentRawStream(device)
 
 
-def below_autograd() -> AbstractContextManager[Any] | None:
-    """Lets an operator's autograd kernel call that operator again. Without it, call the next kernel directly."""
-    return _C._AutoDispatchBelowAutograd() if hasattr(_C, "_AutoDispatchBelowAutograd") else None
+def below_autograd() -> AbstractContextManager[Any]:
+    """Lets an operator's autograd kernel call the same operator again."""
+    return _C._AutoDispatchBelowAutograd()
 
 
-def with_autograd() -> AbstractContextManager[Any]:
+@contextmanager
+def with_autograd() -> Iterator[None]:
     """Lets an operator's kernel use autograd, which the dispatcher may have switched off on the way there."""
-    stack = ExitStack()
-    if hasattr(_C, "_SetExcludeDispatchKeyGuard"):
-        for key in (_C.DispatchKey.AutogradFunctionality, _C.DispatchKey.ADInplaceOrView):
-            stack.enter_context(_C._SetExcludeDispatchKeyGuard(key, False))
-    stack.enter_context(torch.enable_grad())
-    return stack
+    with (
+        _C._SetExcludeDispatchKeyGuard(_C.DispatchKey.AutogradFunctionality, False),
+        _C._SetExcludeDispatchKeyGuard(_C.DispatchKey.ADInplaceOrView, False),
+        torch.enable_grad(),
+    ):
+        yield
 
 
 def has_own_dispatch(tensor: Tensor) -> bool:
     """Whether it is a subclass that takes over the operators themselves, and may have no storage."""
-    return getattr(type(tensor), "__torch_dispatch__", None) is not getattr(Tensor, "__torch_dispatch__", None)
+    return type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
 
 
 def hooks_need_output(module: nn.Module) -> bool:
-    """Whether a hook would see the module's output or its gradients, or is there for every module."""
-    hooks = [getattr(module, name, True) for name in ("_forward_hooks", "_backward_hooks", "_backward_pre_hooks")]
-    for name in ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"):
-        hooks.append(getattr(_MODULES, f"_global{name}", True))
-    return any(len(found) > 0 if isinstance(found, dict) else found for found in hooks) or not hasattr(
-        module, "_forward_pre_hooks"
+    """Whether a hook would see the module's output or its gradients, or is registered for every module."""
+    shared = nn.modules.module
+    return bool(
+        module._forward_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or shared._global_forward_hooks
+        or shared._global_forward_pre_hooks
+        or shared._global_backward_hooks
+        or shared._global_backward_pre_hooks
     )
 
 
 def run_pre_hooks(module: nn.Module, x: Tensor) -> Tensor:
     """What `module(x)` does before `forward`. Weight normalisation and pruning set the parameters there."""
-    for key, hook in list(getattr(module, "_forward_pre_hooks", {}).items()):
-        if key in getattr(module, "_forward_pre_hooks_with_kwargs", ()):
+    for key, hook in list(module._forward_pre_hooks.items()):
+        if key in module._forward_pre_hooks_with_kwargs:
             if (result := hook(module, (x,), {})) is not None:
                 x = [*result[0], *result[1].values()][0]
         elif (result := hook(module, (x,))) is not None:
@@ -90,7 +83,7 @@ def run_pre_hooks(module: nn.Module, x: Tensor) -> Tensor:
 
 
 def pre_hooks(module: nn.Module) -> list[Any]:
-    return list(getattr(module, "_forward_pre_hooks", {}).values())
+    return list(module._forward_pre_hooks.values())
 
 
 def carry_hooks(old: nn.Module, new: nn.Module, copy: Callable[[Any], Any]) -> list[str]:

@@ -146,7 +146,7 @@ def install():
     }  # fmt: skip
     for name, answer in answers.items():
         setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
-    torch.cuda.Event = Event
+    torch.cuda.Event, torch._C._cuda_getCurrentRawStream = Event, lambda device: 0
     autocast, autocast_enabled, autocast_dtype = torch.autocast, torch.is_autocast_enabled, torch.get_autocast_dtype
     torch.autocast = lambda device, *arguments, **options: autocast("cpu", *arguments, **options)
     torch.is_autocast_enabled = lambda device="cuda": autocast_enabled("cpu")

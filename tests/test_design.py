@@ -1,8 +1,6 @@
 """The package keeps the shape that docs/architecture.md gives it."""
 
 import ast
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -51,21 +49,3 @@ def test_an_unknown_kind_pooling_or_path_fails(monkeypatch):
     monkeypatch.setattr(paths, "_forced", "new")
     with pytest.raises(ValueError, match="_LRI_CUDA_PATH must be one of"):
         layer(operands.input)
-
-
-WITHOUT_PRIVATE_NAMES = """
-import torch
-from types import SimpleNamespace
-from lri_cuda import _torch_private as private
-from tests.cases import SLRIConv3d, assert_near, compare, random_case
-private._C, private._MODULES, private._WATCHERS = SimpleNamespace(), SimpleNamespace(), [lambda: True]
-for seed in range(10):
-    compare(random_case(seed))
-layer, x = SLRIConv3d(1, 2, 3), torch.randn(2, 1, 5, 5, 5, requires_grad=True)
-assert_near(torch.func.grad(lambda x: layer(x).sum())(x), torch.autograd.grad(layer(x).sum(), x)[0], 1e-5)
-"""
-
-
-def test_it_works_without_pytorchs_private_names():
-    result = subprocess.run([sys.executable, "-c", WITHOUT_PRIVATE_NAMES], cwd=ROOT, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr

@@ -68,7 +68,7 @@ def _plain(reason: str, operands: Operands, config: Config, recompute: bool = Fa
 
 
 def _transformed(tensors: Sequence[Tensor | None]) -> bool:
-    return private.in_func_transform(tensors) or private.has_tangent(tensors)
+    return private.in_func_transform() or private.has_tangent(tensors)
 
 
 def _forward(*arguments: Any) -> Tensor:
@@ -178,10 +178,7 @@ def _with_autograd(*arguments: Any) -> Tensor:
         if not compiling and (reason := extension.why_not_native(operands.input.device)):
             return _plain(reason, operands, config, recompute=True)
         return _Fused.apply(config, *operands)
-    guard = private.below_autograd()
-    if guard is None:
-        return _forward(*arguments) if arguments[-1] == "argmax" else _conv_keeping(*arguments)[0]
-    with guard:
+    with private.below_autograd():
         return _conv(*arguments)
 
 
@@ -223,7 +220,7 @@ def conv(operands: Operands, config: Config) -> Tensor:
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
     if traced and torch.onnx.is_in_onnx_export():
         return plain.forward(operands, config, chunked=False)
-    if not torch.compiler.is_dynamo_compiling() and private.in_func_transform(operands):
+    if not torch.compiler.is_dynamo_compiling() and private.in_func_transform():
         return _plain(_TRANSFORMS, operands, config)
     if not traced and (operands.input.is_cpu or operands.input.is_cuda) and _unobserved(operands):
         call = calls.prepare(operands, config)
