@@ -107,7 +107,6 @@ def main() -> None:
     parser.add_argument("--knots", type=int, default=4)
     parser.add_argument("--degree", type=int, default=2)
     parser.add_argument("--rotations", type=int, default=192)
-    parser.add_argument("--seed", type=int, default=0, help="has no effect: nothing here is random")
     parser.add_argument("--overwrite", action="store_true")
     warnings.formatwarning = lambda message, *_: f"warning: {message}\n"  # type: ignore[assignment]
     try:

@@ -37,7 +37,7 @@ def test_a_scan_in_any_axis_order_gives_the_same_features_and_maps(data, tmp_pat
     nibabel.load(image).as_reoriented(mirror).to_filename(tmp_path / "mirrored.nii")
     options = "--mask", mask, "--radius", 6, "--rotations", 24
     results = [
-        example("ct_scan", scan, *options, "--out", tmp_path / out, "--seed", ord(out))
+        example("ct_scan", scan, *options, "--out", tmp_path / out)
         for scan, out in ((image, "a"), (tmp_path / "mirrored.nii", "b"))
     ]
     first, second = map(features, results)
