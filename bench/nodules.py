@@ -21,8 +21,8 @@ from sklearn.preprocessing import StandardScaler
 
 from bench import report
 from lri_cuda import scans
-from lri_cuda._scans import splits
-from lri_cuda._scans.bank import Bank
+from lri_cuda._scans.features.bank import Bank
+from lri_cuda._scans.learning import splits
 from lri_cuda._scans.volume import Region
 from lri_cuda._turning import turn
 

@@ -10,7 +10,7 @@ from typing import Any, NoReturn, Self
 import torch
 from torch import Tensor, nn
 
-from lri_cuda import _limits, _saved_settings
+from lri_cuda import _limits, _saved_settings, _validate
 from lri_cuda import _torch_private as private
 from lri_cuda._config import FLOAT_TYPES, Config, Operands, arguments, table_dtype
 from lri_cuda._config.arguments import Rotations, Size
@@ -61,9 +61,9 @@ class Layer(nn.Module):
         mirrors: bool = False,
     ) -> None:
         super().__init__()
-        self.in_channels = _limits.integer("in_channels", in_channels, 1, _limits.MAX_CHANNELS)
-        self.out_channels = _limits.integer("out_channels", out_channels, 1, _limits.MAX_CHANNELS)
-        self.groups = _limits.integer("groups", groups, 1, _limits.MAX_CHANNELS)
+        self.in_channels = _validate.integer("in_channels", in_channels, 1, _limits.MAX_CHANNELS)
+        self.out_channels = _validate.integer("out_channels", out_channels, 1, _limits.MAX_CHANNELS)
+        self.groups = _validate.integer("groups", groups, 1, _limits.MAX_CHANNELS)
         for name, channels in (("in_channels", self.in_channels), ("out_channels", self.out_channels)):
             if channels % self.groups:
                 raise ValueError(f"{name} ({channels}) must be divisible by groups ({groups})")
@@ -75,9 +75,9 @@ class Layer(nn.Module):
         self.padding_mode = arguments.padding_mode(padding_mode)
         self._degree = arguments.max_degree(max_degree, kernel_size)
         self._rotations = arguments.rotations_key(rotations)
-        self._separable = _limits.flag("separable", separable)
-        self.absolute = _limits.flag("absolute", absolute)
-        self._mirrors = _limits.flag("mirrors", mirrors)
+        self._separable = _validate.flag("separable", separable)
+        self.absolute = _validate.flag("absolute", absolute)
+        self._mirrors = _validate.flag("mirrors", mirrors)
         if dtype is not None and dtype not in FLOAT_TYPES:
             raise TypeError(f"dtype must be float32, float64, float16 or bfloat16, got {dtype!r}")
 
@@ -91,7 +91,7 @@ class Layer(nn.Module):
             shapes["coefficients"] = self.out_channels, (self._degree + 1) ** 2
         for name, shape in shapes.items():
             self.register_parameter(name, nn.Parameter(torch.empty(shape, device=device, dtype=dtype)))
-        biased = bias is not None and _limits.flag("bias", bias)
+        biased = bias is not None and _validate.flag("bias", bias)
         self.register_parameter(
             "bias", nn.Parameter(torch.empty(self.out_channels, device=device, dtype=dtype)) if biased else None
         )

@@ -9,10 +9,10 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from lri_cuda import _limits
+from lri_cuda import _validate
 from lri_cuda._geometry.rotations import right_angles
-from lri_cuda._scans.dataset import ScanFolder
-from lri_cuda._scans.preprocessing import Preprocessing
+from lri_cuda._scans.learning.dataset import ScanFolder
+from lri_cuda._scans.learning.preprocessing import Preprocessing
 from lri_cuda._turning import turn_exactly
 
 __all__ = ["Preprocessing", "ScanFolder", "random_right_angles", "synthetic_textures"]
@@ -44,14 +44,14 @@ def _texture(rng: np.random.Generator, segment_share: float) -> np.ndarray:
 def synthetic_textures(count: int = 1000, seed: int = 0) -> TensorDataset:
     """`count` pairs of a [1, 32, 32, 32] volume and its label, 0 and 1 in turn.
 
-    A volume holds randomly turned segments and crosses: 30% are segments in class 0, and 70% in class 1.
+    A volume holds randomly rotated segments and crosses: 30% are segments in class 0, and 70% in class 1.
     Volume i depends on `seed` and i alone, so take another seed for a test set.
 
     >>> volumes, labels = synthetic_textures(4, seed=1).tensors
     >>> volumes.shape, labels.tolist()
     (torch.Size([4, 1, 32, 32, 32]), [0, 1, 0, 1])
     """
-    count, seed = _limits.integer("count", count, 0, 10**6), _limits.integer("seed", seed, 0, 2**63)
+    count, seed = _validate.integer("count", count, 0, 10**6), _validate.integer("seed", seed, 0, 2**63)
     volumes = np.empty((count, 1, _SIDE, _SIDE, _SIDE), dtype=np.float32)
     for index in range(count):
         volumes[index] = _texture(np.random.default_rng([seed, index]), 0.7 if index % 2 else 0.3)
@@ -59,14 +59,17 @@ def synthetic_textures(count: int = 1000, seed: int = 0) -> TensorDataset:
 
 
 def random_right_angles(*batches: Tensor, generator: torch.Generator | None = None) -> tuple[Tensor, ...]:
-    """Turns each sample by one of the 24 right-angle rotations: the same one in each batch, as a mask needs.
+    """Rotates each sample by one of the 24 rotations by 90°: the same one in each batch, as a mask needs.
+
+    The volumes must be cubes, unless the batches hold a single sample.
 
     >>> images, masks = random_right_angles(torch.rand(8, 1, 5, 5, 5), torch.ones(8, 1, 5, 5, 5))
     """
     if not batches:
         raise TypeError("random_right_angles needs at least one batch")
     for batch in batches:
-        if batch.dim() < 4 or len(set(batch.shape[-3:])) > 1 or len(batch) != len(batches[0]):
+        stackable = len(batch) == 1 or len(set(batch.shape[-3:])) == 1
+        if batch.dim() < 4 or not stackable or len(batch) != len(batches[0]):
             raise ValueError(f"batches must hold equally many cubic volumes, got shape {list(batch.shape)}")
     picks = right_angles()[torch.randint(24, (len(batches[0]),), generator=generator).numpy()]
     return tuple(torch.stack(list(map(turn_exactly, batch, picks))) if len(batch) else batch for batch in batches)

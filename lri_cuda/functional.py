@@ -10,7 +10,7 @@ import operator
 
 from torch import Tensor
 
-from lri_cuda import _limits
+from lri_cuda import _limits, _validate
 from lri_cuda._config import Config, Operands, arguments
 from lri_cuda._config.arguments import Rotations, Size
 from lri_cuda._config.checks import require_tensor
@@ -50,12 +50,12 @@ def _run(
         kernel._key if isinstance(kernel, Ball) else "",
         degree,
         rotations,
-        _limits.flag("absolute", absolute),
-        _limits.integer("out_channels", out_channels, 1, _limits.MAX_CHANNELS),
+        _validate.flag("absolute", absolute),
+        _validate.integer("out_channels", out_channels, 1, _limits.MAX_CHANNELS),
         stride,
         Window.padded(size, stride, arguments.padding(conv[1], stride), dilation).padding,
         dilation,
-        _limits.integer("groups", conv[3], 1, _limits.MAX_CHANNELS),
+        _validate.integer("groups", conv[3], 1, _limits.MAX_CHANNELS),
         "none",
     )
     return apply(operands, config)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lri_cuda import _limits
+from lri_cuda import _limits, _validate
 from lri_cuda._config.window import Window
 from lri_cuda._kinds import KINDS
 from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
@@ -57,7 +57,7 @@ def _layer(
         return free(channels, filters, size, stride, bias=True, rotations=24 if rotations is None else rotations)
     if kind in ("sse-lri", "ssb-lri"):
         layer = SSEConv3d if kind == "sse-lri" else SSBConv3d
-        degree = _limits.integer("max_degree", harmonic["max_degree"], 0, _limits.MAX_DEGREE)
+        degree = _validate.integer("max_degree", harmonic["max_degree"], 0, _limits.MAX_DEGREE)
         invariants = layer(channels, filters * KINDS[kind[:3]].pooling.channels(degree), size, stride, **harmonic)
         nn.init.normal_(invariants.radial)  # the paper's scale: there is no stack to keep finite
         return invariants

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from lri_cuda import _limits
+from lri_cuda import _validate
 from lri_cuda._layer_base import Layer
 
 __all__ = ["filters", "radial_profiles"]
@@ -20,8 +20,8 @@ def _parameters(layer: Any, channel: int, first: int) -> tuple[torch.Tensor, ran
     if not isinstance(layer, Layer):
         raise TypeError(f"layer must be one of lri_cuda's layers, got {type(layer).__name__}")
     weight = layer._filters()[0].detach().cpu().double()
-    channel = _limits.integer("channel", channel, 0, weight.shape[1] - 1)
-    first = _limits.integer("first", first, 0, len(weight) - 1)
+    channel = _validate.integer("channel", channel, 0, weight.shape[1] - 1)
+    first = _validate.integer("first", first, 0, len(weight) - 1)
     return weight[first : first + _MOST, channel, None], range(first, min(len(weight), first + _MOST))
 
 

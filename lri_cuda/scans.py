@@ -17,17 +17,20 @@ import numpy as np
 import torch
 from torch import nn
 
-from lri_cuda._scans import applying, filtering, formats, outputs, report, study
-from lri_cuda._scans.bank import Bank
+from lri_cuda._scans import formats
 from lri_cuda._scans.cases import find_cases
 from lri_cuda._scans.cases.labelled import Labelled
-from lri_cuda._scans.classifier import Classifier
-from lri_cuda._scans.features import description_table, feature_table
+from lri_cuda._scans.features import filtering
+from lri_cuda._scans.features.bank import Bank
+from lri_cuda._scans.features.tables import description_table, feature_table
 from lri_cuda._scans.formats import nifti
+from lri_cuda._scans.learning import applying, study
+from lri_cuda._scans.learning.classifier import Classifier
+from lri_cuda._scans.learning.preprocessing import Preprocessing
+from lri_cuda._scans.learning.training import Schedule
 from lri_cuda._scans.messages import Notices, shown
-from lri_cuda._scans.preprocessing import Preprocessing
-from lri_cuda._scans.streaming import Table
-from lri_cuda._scans.training import Schedule
+from lri_cuda._scans.output import files, report
+from lri_cuda._scans.output.streaming import Table
 from lri_cuda._scans.volume import Scan
 
 if TYPE_CHECKING:
@@ -110,8 +113,8 @@ def write_nifti(path: _File, values: np.ndarray, scan: Scan, *, overwrite: bool 
     path = Path(path)
     if values.shape[:3] != scan.shape:
         raise ValueError(f"values must start with the scan's shape, {list(scan.shape)}, got {list(values.shape)}")
-    outputs.check_outputs(path.parent, [path.name], overwrite)
-    outputs.write_bytes(path, nifti.to_bytes(values, scan.affine, path.suffix.lower() == ".gz"))
+    files.check_outputs(path.parent, [path.name], overwrite)
+    files.write_bytes(path, nifti.to_bytes(values, scan.affine, path.suffix.lower() == ".gz"))
 
 
 def read_cases(cases: Any) -> DataFrame:
@@ -226,11 +229,11 @@ def evaluate(
     """The report of a trained model on cases of known class. With `out`, it is written into that folder."""
     model, names = _model(run, device), ("report.json", "report.html")
     if out is not None:
-        outputs.check_outputs(Path(out), names, overwrite)
+        files.check_outputs(Path(out), names, overwrite)
     found = Labelled(find_cases(cases, None, label, series), target, subject, model.classes, model.masked)
     content = applying.evaluate(Path(run), model, found, jobs)
     if out is not None:
-        outputs.check_outputs(Path(out), names, overwrite)
+        files.check_outputs(Path(out), names, overwrite)
         report.write(Path(out), content)
     return content
 

@@ -13,7 +13,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
-from lri_cuda import _limits
+from lri_cuda import _validate
 from lri_cuda._config.checks import require_tensor
 from lri_cuda._geometry.ball import voxel_size
 from lri_cuda._geometry.rotations import right_angles
@@ -81,7 +81,7 @@ def invariance_report(
     require_tensor("x", x)
     if x.dim() != 5 or not x.is_floating_point() or not x.numel():
         raise ValueError(f"x must be a floating-point tensor of shape [B, C, D, H, W], got {x.dtype} {list(x.shape)}")
-    steps, trials = voxel_size(spacing), _limits.integer("trials", trials, 1, 10**6)
+    steps, trials = voxel_size(spacing), _validate.integer("trials", trials, 1, 10**6)
     if angle is not None and not np.isfinite(angle):
         raise ValueError(f"angle must be finite, got {angle}")
     rng = np.random.default_rng(seed)

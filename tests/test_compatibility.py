@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import lri_cuda
-from lri_cuda._scans.classifier import Classifier
+from lri_cuda._scans.learning.classifier import Classifier
 from tests.cases import assert_near
 
 STORED = Path(__file__).with_name("stored")

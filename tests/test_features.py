@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 from bench import nodules
 from lri_cuda import scans
-from lri_cuda._scans import bank
+from lri_cuda._scans.features import bank
 from tests.scan_files import AFFINE, lesion, nifti, run
 
 IMAGE, MASK = lesion()

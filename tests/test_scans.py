@@ -14,9 +14,9 @@ from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 from lri_cuda import scans
 from lri_cuda._geometry.rotations import right_angles
-from lri_cuda._scans import scores, study
 from lri_cuda._scans.cases.records import Case
-from lri_cuda._scans.classifier import Classifier, Item
+from lri_cuda._scans.learning import scores, study
+from lri_cuda._scans.learning.classifier import Classifier, Item
 from lri_cuda.datasets import Preprocessing, ScanFolder
 from tests.cases import assert_near
 from tests.scan_files import run

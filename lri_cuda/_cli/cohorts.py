@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from lri_cuda import scans
-from lri_cuda._scans import applying, report
-from lri_cuda._scans.bank import Bank
 from lri_cuda._scans.cases import find_cases, subjects
 from lri_cuda._scans.cases.records import Cohort
-from lri_cuda._scans.features import description_table, feature_table
+from lri_cuda._scans.features.bank import Bank
+from lri_cuda._scans.features.tables import description_table, feature_table
+from lri_cuda._scans.learning import applying
 from lri_cuda._scans.messages import listed, shown
-from lri_cuda._scans.streaming import Table
+from lri_cuda._scans.output import report
+from lri_cuda._scans.output.streaming import Table
 from lri_cuda.models import NETWORKS
 
 _DEFAULT = "default: %(default)s"

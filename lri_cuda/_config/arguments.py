@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lri_cuda import _limits as limits
+from lri_cuda import _validate
 from lri_cuda._geometry.ball import Ball
 from lri_cuda._geometry.rotations import MIRRORED, check_matrices, is_named
 
@@ -21,16 +22,16 @@ PADDING_MODES = ("zeros", "reflect", "replicate", "circular", "symmetric")
 
 
 def kernel_size(kernel: Size | Ball) -> tuple[int, ...]:
-    return kernel.size if isinstance(kernel, Ball) else limits.triple("kernel_size", kernel, 1, limits.MAX_SIDE)
+    return kernel.size if isinstance(kernel, Ball) else _validate.triple("kernel_size", kernel, 1, limits.MAX_SIDE)
 
 
 def steps(name: str, value: Size) -> tuple[int, ...]:
-    return limits.triple(name, value, 1, limits.MAX_STEP)
+    return _validate.triple(name, value, 1, limits.MAX_STEP)
 
 
 def padding(value: Size | str, stride: tuple[int, ...]) -> tuple[int, ...] | str:
     if not isinstance(value, str):
-        return limits.triple("padding", value, 0, limits.MAX_STEP)
+        return _validate.triple("padding", value, 0, limits.MAX_STEP)
     if value not in ("same", "valid"):
         raise ValueError(f"padding must be 'same', 'valid' or integers, got {value!r}")
     if value == "same" and stride != (1, 1, 1):
@@ -75,13 +76,13 @@ def why_aliased(kernel: tuple[int, ...] | Ball, degree: int) -> str:
 
 def max_degree(value: int | None, kernel: Size | Ball) -> int:
     if value is not None:
-        return limits.integer("max_degree", value, 0, limits.MAX_DEGREE)
+        return _validate.integer("max_degree", value, 0, limits.MAX_DEGREE)
     # A ball's default can't depend on the grid, or its state_dict wouldn't load on another.
     return 3 if isinstance(kernel, Ball) else min(3, nyquist_degree(kernel_size(kernel)))
 
 
 def with_mirrors(key: str, mirrors: bool) -> str:
-    return MIRRORED + key if limits.flag("mirrors", mirrors) else key
+    return MIRRORED + key if _validate.flag("mirrors", mirrors) else key
 
 
 def rotations_key(value: Any) -> str:
@@ -95,7 +96,7 @@ def rotations_key(value: Any) -> str:
             raise ValueError("rotations can't be learned: pass rotations.detach()")
         check_matrices(matrices)
         return " ".join(map(repr, matrices.ravel().tolist()))
-    count = limits.integer("rotations", value, 1, limits.MAX_ROTATIONS)
+    count = _validate.integer("rotations", value, 1, limits.MAX_ROTATIONS)
     if not is_named(count):
         raise ValueError(f"rotations must be 1, 4, a multiple of 24 or a [M, 3, 3] tensor, got {count}")
     return str(count)

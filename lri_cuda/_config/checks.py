@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lri_cuda import _limits as limits
+from lri_cuda import _validate
 from lri_cuda._config import FLOAT_TYPES, Config, Operands, table_dtype
 from lri_cuda._geometry.rotations import rotation_set
 
@@ -28,9 +29,9 @@ def _check_config(config: Config) -> None:
     ):
         if len(values) != count or not all(low <= value <= high for value in values):
             raise ValueError(f"{name} must have {count} values between {low} and {high}, got {values}")
-    limits.integer("max_degree", config.degree, 0, limits.MAX_DEGREE)
-    limits.integer("groups", config.groups, 1, limits.MAX_CHANNELS)
-    if limits.integer("out_channels", config.out_channels, 1, limits.MAX_CHANNELS) % config.groups:
+    _validate.integer("max_degree", config.degree, 0, limits.MAX_DEGREE)
+    _validate.integer("groups", config.groups, 1, limits.MAX_CHANNELS)
+    if _validate.integer("out_channels", config.out_channels, 1, limits.MAX_CHANNELS) % config.groups:
         raise ValueError(f"out_channels ({config.out_channels}) must be divisible by groups ({config.groups})")
     if config.geometry.size != config.size:
         raise ValueError(f"ball {config.ball!r} is not a kernel of size {config.size}")

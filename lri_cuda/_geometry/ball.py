@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
-from lri_cuda._limits import MAX_KNOTS, MAX_SIDE, integer, positive_real
+from lri_cuda._limits import MAX_KNOTS, MAX_SIDE
+from lri_cuda._validate import integer, positive_real
 
 
 def voxel_size(spacing: Any) -> tuple[float, ...]:
@@ -29,6 +30,9 @@ class Ball:
     (21, 21, 9)
     """
 
+    MAX_VOXELS: ClassVar[int] = MAX_SIDE // 2 - 1
+    """The most voxels that the radius may span along any axis."""
+
     radius: float
     spacing: tuple[float, ...]
     knots: int
@@ -39,9 +43,9 @@ class Ball:
         radius = positive_real("radius", radius)
         steps = voxel_size(spacing)
         knots = integer("knots", knots, 1, MAX_KNOTS)
-        if not 1e-3 <= radius / max(steps) <= radius / min(steps) <= MAX_SIDE // 2 - 1 + 1e-9:  # 21 / 0.7 is 30
+        if not 1e-3 <= radius / max(steps) <= radius / min(steps) <= self.MAX_VOXELS + 1e-9:  # 21 / 0.7 is 30
             raise ValueError(
-                f"radius {radius:g} at spacing {steps} must span between 0.001 and {MAX_SIDE // 2 - 1} voxels "
+                f"radius {radius:g} at spacing {steps} must span between 0.001 and {self.MAX_VOXELS} voxels "
                 f"along each axis, which is at most {MAX_SIDE} taps a side"
             )
         # Cubic interpolation reaches less than two voxels past the ball.

@@ -8,7 +8,7 @@ from lri_cuda._kinds.free import Free
 from lri_cuda._kinds.harmonic import Harmonic
 from lri_cuda._kinds.maximum import Maximum
 from lri_cuda._kinds.records import Kind
-from lri_cuda._limits import flag
+from lri_cuda._validate import flag
 
 # Exported programs store these names.
 KINDS = {

@@ -19,13 +19,12 @@ class Harmonic(Filters):
     name, parameter, steerable = "harmonic", "radial", True
 
     def check(self, geometry: Geometry) -> None:
-        if isinstance(geometry.kernel, Ball):
-            entries = (
-                geometry.kernel.knots * (geometry.degree + 1) ** 2 * math.prod([s // 2 + 1 for s in geometry.size])
-            )
+        ball, degree = geometry.kernel, geometry.degree
+        if isinstance(ball, Ball):
+            entries = ball.knots * (degree + 1) ** 2 * math.prod([s // 2 + 1 for s in geometry.size])
             if entries > MAX_BALL_ENTRIES:
                 raise ValueError(
-                    f"kernel_size={geometry.kernel} at max_degree={geometry.degree} needs a table of {entries:,} values, "
+                    f"kernel_size={ball} at max_degree={degree} needs a table of {entries:,} values, "
                     f"and the limit is {MAX_BALL_ENTRIES:,}: use fewer knots, a lower degree or larger voxels"
                 )
 

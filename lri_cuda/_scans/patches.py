@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from lri_cuda._limits import MAX_SIDE
+from lri_cuda import Ball
 from lri_cuda._scans.formats.nifti import is_sheared
 from lri_cuda._scans.messages import ScanError, shown
 from lri_cuda._scans.volume import Region, Scan, shifted
@@ -63,7 +63,7 @@ class Patch(NamedTuple):
     def fitted(self, radius: float, coarsest: float) -> Patch:
         """With voxels of at most `coarsest`, and few enough of them in a ball of this radius."""
         finer = np.maximum(np.ceil(np.array(self.spacing) / coarsest - 1e-6), 1).astype(int)
-        coarser = np.ceil(radius / np.array(self.spacing) / (MAX_SIDE // 2 - 1) - 1e-6).astype(int)
+        coarser = np.ceil(radius / np.array(self.spacing) / Ball.MAX_VOXELS - 1e-6).astype(int)
         patch = self
         if coarser.max() > 1:
             patch = patch.resampled(patch.affine * [*coarser, 1], tuple(-(-np.array(patch.data.shape) // coarser)))

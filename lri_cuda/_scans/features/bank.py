@@ -13,22 +13,21 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from lri_cuda import _limits, functional
-from lri_cuda._geometry.ball import Ball
-from lri_cuda._kinds.bispectrum import triples
+from lri_cuda import Ball, _validate, functional
 from lri_cuda._scans import patches, ranges
 from lri_cuda._scans.formats.nifti import is_sheared
 from lri_cuda._scans.patches import Patch
 from lri_cuda._scans.volume import Region, Scan, bounds, shifted
 
 KNOTS, DEGREE = 4, 2
-CHANNELS = [
-    (0, 0),
-    *itertools.product(range(1, KNOTS), range(DEGREE + 1)),
-]  # knot and degree; the centre has only degree 0
-SHAPES = [(1, 1, 2), (2, 2, 2)]  # the other triples are an energy times degree 0
-_EDGE_MM, _TAIL = 1.0, 0.01  # the softening of the mask's edge, and the share of its weights that is cut off
-_SLAB_VOXELS, _FLOOR = 1 << 21, 1e-30
+# The knot and the degree of each channel. The knot at the centre has only degree 0.
+CHANNELS = [(0, 0), *itertools.product(range(1, KNOTS), range(DEGREE + 1))]
+TRIPLES = [(0, 0, 0), (0, 1, 1), (1, 1, 2), (0, 2, 2), (2, 2, 2)]  # the channels of an SSB filter of degree 2
+SHAPES = [triple for triple in TRIPLES if 0 not in triple]  # the others are only an energy times degree 0
+_EDGE_MM = 1.0  # the width of the blur that softens the mask's edge
+_TAIL = 0.01  # blurred weights below this share of the largest are dropped
+_SLAB_VOXELS = 1 << 21  # filtered at once
+_FLOOR = 1e-30  # keeps the logarithm of an energy finite
 _INTENSITIES = ("mean", "sd", "p10", "median", "p90", "rim")
 
 
@@ -44,7 +43,7 @@ def _threads_for(voxels: int) -> Iterator[None]:
 
 
 def _weights(patch: Patch, width: float) -> np.ndarray:
-    """[2, ...]: the mask with a soft edge, and the rim around it. A hard edge would move under a turn."""
+    """[2, ...]: the mask with a soft edge, and the rim around it. A hard edge would move under a rotation."""
     inner, wider = (
         ndimage.gaussian_filter(patch.mask, scale * width / np.array(patch.spacing), truncate=3.0) for scale in (1, 2)
     )
@@ -67,17 +66,17 @@ class Bank:
     @staticmethod
     def of(radius: Any, clip: Any, bispectrum: bool) -> Bank:
         radii = [
-            _limits.positive_real("radius", each)
+            _validate.positive_real("radius", each)
             for each in (radius if np.iterable(radius) and not isinstance(radius, str) else [radius])
         ]
         return Bank(
-            tuple(radii), None if clip is None else tuple(map(float, clip)), _limits.flag("bispectrum", bispectrum)
+            tuple(radii), None if clip is None else tuple(map(float, clip)), _validate.flag("bispectrum", bispectrum)
         )
 
     def _names(self, radius: float) -> list[str]:
         energies = [f"k{knot}_n{n}_{statistic}" for statistic in ("mean", "spread", "rim") for knot, n in CHANNELS]
         shapes = [f"k{knot}_b{a}{b}{c}_mean" for knot in range(1, KNOTS) for a, b, c in SHAPES]
-        return [f"lri_r{radius:g}mm_{name}" for name in energies + shapes * self.bispectrum]
+        return [f"lri_r{radius:g}mm_{name}" for name in (energies + shapes if self.bispectrum else energies)]
 
     @property
     def columns(self) -> list[str]:
@@ -97,7 +96,11 @@ class Bank:
             scan._notices.extend(ranges.doubts(scan, patch.data, patch.mask, self.clip))
             patch = patch._replace(data=patch.data.clip(self.clip[0], self.clip[1]))
         own = patch.data[patch.mask > 0].astype(float)
-        reasons = ["uneven slices"] * (scan._slices is not None) + ["sheared"] * is_sheared(scan.affine)
+        reasons = []
+        if scan._slices is not None:
+            reasons.append("uneven slices")
+        if is_sheared(scan.affine):
+            reasons.append("sheared")
         patch = patch.unsheared()
         values = [
             len(own) * abs(np.linalg.det(scan.affine[:3, :3])),
@@ -129,7 +132,7 @@ class Bank:
         weights, radial = weights[:, *box], torch.eye(KNOTS)[:, None, None]
         settings: dict[str, Any] = {"kernel_size": ball, "max_degree": DEGREE}
         kept = [knot * (DEGREE + 1) + n for knot, n in CHANNELS]
-        shaped = [knot * len(triples(DEGREE)) + triples(DEGREE).index(t) for knot in range(KNOTS - 1) for t in SHAPES]
+        shaped = [knot * len(TRIPLES) + TRIPLES.index(t) for knot in range(KNOTS - 1) for t in SHAPES]
         sums, amplitude, products, slabs = np.zeros((len(kept), 2)), np.zeros(len(kept)), np.zeros(len(shaped)), []
         depth = max(1, _SLAB_VOXELS // weights[0, 0].size)
         for first in range(0, weights.shape[1], depth):
@@ -144,7 +147,8 @@ class Bank:
                     functional.ssb_conv3d(x, radial[1:], log=False, **settings)[shaped].flatten(1).double().numpy()
                     @ share[:, 0]
                 )
-            slabs += [np.sqrt(energies)] if maps is not None else []
+            if maps is not None:
+                slabs.append(np.sqrt(energies))
         if maps is not None:
             affine = shifted(patch.affine, np.array([part.start for part in box]))
             for (knot, n), values in zip(CHANNELS, np.concatenate(slabs, axis=1), strict=True):

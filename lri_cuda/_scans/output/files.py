@@ -12,8 +12,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from lri_cuda import __version__
 from lri_cuda._scans.messages import ScanError, folded, shown
-from lri_cuda._version import __version__
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 

@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 import torch
 
-from lri_cuda._operator.apply import on_output_grid
-from lri_cuda._scans import maps, outputs, scores, streaming
 from lri_cuda._scans.cases.labelled import Labelled
 from lri_cuda._scans.cases.records import Case, Cohort
-from lri_cuda._scans.classifier import Classifier, Item
+from lri_cuda._scans.learning import scores
+from lri_cuda._scans.learning.classifier import Classifier, Item
+from lri_cuda._scans.learning.preprocessing import Crop
 from lri_cuda._scans.messages import Notices, ScanError, listed
+from lri_cuda._scans.output import files, maps, streaming
 from lri_cuda._scans.patches import Patch
-from lri_cuda._scans.preprocessing import Crop
 from lri_cuda._scans.volume import shifted
 
 
 @torch.no_grad()
 def _responses(model: Classifier, crop: Crop) -> dict[str, Patch]:
-    window, x = model.window, (crop.image[None] - model.mean) / model.std
-    mask = on_output_grid(crop.weights[None], x, window)[0, 0].numpy()
-    affine = shifted(crop.affine, np.full(3, window.first_centre(0))) * [*window.stride, 1]
+    centres, x = model.centres, (crop.image[None] - model.mean) / model.std
+    mask = model.mask_at_centres(crop).numpy()
+    affine = shifted(crop.affine, np.full(3, centres.start)) * [*[centres.step] * 3, 1]
     channels = model.network.layer(x.to(next(model.network.parameters()).device))[0].relu().cpu().numpy()
     found = {f"channel_{number}": Patch(values, mask, affine) for number, values in enumerate(channels)}
     return {"scan": Patch(crop.image[0].numpy(), crop.weights[0].numpy(), crop.affine), **found}
@@ -85,7 +85,7 @@ def evaluate(run: Path, model: Classifier, found: Labelled, jobs: int | None) ->
         np.array([model.classes.index(found.names[row]) for row in rows]),
     )
     subjects, doubts = [found.grouping.subjects[row] for row in rows], [*found.cohort.notices, *found.grouping.doubts]
-    trained = outputs.read_json((run if run.is_dir() else run.parent) / "report.json")
+    trained = files.read_json((run if run.is_dir() else run.parent) / "report.json")
     if seen := sorted({*subjects} & {*trained.get("train", {}).get("subjects", ())}):
         doubts.append(
             f"{len(seen)} of these subjects were also in its training, which would flatter it: {listed(seen, 5)}"
@@ -109,5 +109,5 @@ def evaluate(run: Path, model: Classifier, found: Labelled, jobs: int | None) ->
         "doubts": doubts,
         "skipped": faults,
         "settings": model.settings | vars(model.preprocessing) | {"volume": model.volume},
-        "versions": outputs.versions(),
+        "versions": files.versions(),
     }

@@ -12,11 +12,10 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from lri_cuda import _limits
-from lri_cuda._geometry.rotations import right_angles
-from lri_cuda._scans.classifier import Classifier, Item
+from lri_cuda import _validate
+from lri_cuda._scans.learning.classifier import Classifier, Item
 from lri_cuda._scans.messages import ScanError, progress
-from lri_cuda._turning import turn_exactly
+from lri_cuda.datasets import random_right_angles
 
 _SNAPSHOT_STEPS, _SCALING_CASES = 25, 256
 
@@ -30,9 +29,9 @@ class Schedule:
     augment: bool
 
     def __post_init__(self) -> None:
-        _limits.integer("--steps", self.steps, 1, 10**9)
-        _limits.integer("--batch-size", self.batch_size, 1, 10**6)
-        _limits.positive_real("--learning-rate", self.learning_rate)
+        _validate.integer("--steps", self.steps, 1, 10**9)
+        _validate.integer("--batch-size", self.batch_size, 1, 10**6)
+        _validate.positive_real("--learning-rate", self.learning_rate)
 
 
 def standardise(model: Classifier, moments: np.ndarray) -> None:
@@ -79,9 +78,9 @@ def fit(
         first = snapshot["step"]
     targets, chances = torch.from_numpy(labels), torch.from_numpy(1 / np.bincount(labels)[labels])
 
-    def turned(item: Item) -> Item:
-        rotation = right_angles()[int(torch.randint(24, (), generator=generator))]
-        return Item(turn_exactly(item.image, rotation), turn_exactly(item.mask, rotation), item.volume)
+    def rotated(item: Item) -> Item:
+        image, mask = random_right_angles(item.image[None], item.mask[None], generator=generator)
+        return Item(image[0], mask[0], item.volume)
 
     for step in progress(range(first, schedule.steps), label, schedule.steps, first):
         if step % _SNAPSHOT_STEPS == 0:
@@ -96,7 +95,7 @@ def fit(
                 schedule.learning_rate * (1 + math.cos(math.pi * step / schedule.steps)) / 2
             )
         drawn = torch.multinomial(chances, min(schedule.batch_size, len(items)), replacement=True, generator=generator)
-        logits = model.logits([turned(items[i]) if schedule.augment else items[i] for i in drawn.tolist()])
+        logits = model.logits([rotated(items[i]) if schedule.augment else items[i] for i in drawn.tolist()])
         loss = F.cross_entropy(logits, targets[drawn].to(logits.device))
         optimiser.zero_grad()
         loss.backward()

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lri_cuda._scans import outputs
 from lri_cuda._scans.cases.records import Case
 from lri_cuda._scans.formats import nifti
 from lri_cuda._scans.messages import ScanError, shown
+from lri_cuda._scans.output import files
 from lri_cuda._scans.patches import Patch
 
 _MARK = ".lri-cuda"  # in a case's folder: it says for which files and settings the maps were written
@@ -22,7 +22,7 @@ def check_folder(folder: Path | None) -> None:
     if folder is not None:
         import matplotlib  # noqa: F401 - a missing package stops the command, not each case
 
-        outputs.check_outputs(folder, [], overwrite=False)
+        files.check_outputs(folder, [], overwrite=False)
 
 
 def _picture(maps: dict[str, Patch]) -> bytes:
@@ -62,12 +62,12 @@ def write(root: Path, case: Case, row: int, maps: dict[str, Patch], settings: st
     if (
         os.path.lexists(folder)
         and not overwrite
-        and outputs.read_json(folder / _MARK) != mark
+        and files.read_json(folder / _MARK) != mark
         and (not folder.is_dir() or any(folder.iterdir()))
     ):
         raise ScanError(f"{shown(folder)} exists; choose another --maps, or pass --overwrite to replace its files")
-    outputs.write_json(folder / _MARK, mark)
+    files.write_json(folder / _MARK, mark)
     for name, patch in maps.items():
         if name != "scan":
-            outputs.write_bytes(folder / f"{name}.nii.gz", nifti.to_bytes(patch.data, patch.affine, compressed=True))
-    outputs.write_bytes(folder / "overview.png", _picture(maps))
+            files.write_bytes(folder / f"{name}.nii.gz", nifti.to_bytes(patch.data, patch.affine, compressed=True))
+    files.write_bytes(folder / "overview.png", _picture(maps))

@@ -13,12 +13,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lri_cuda._config.window import Window
-from lri_cuda._operator.apply import on_output_grid
-from lri_cuda._scans import outputs
 from lri_cuda._scans.cases.records import Case
+from lri_cuda._scans.learning.preprocessing import Crop, Preprocessing, preprocess, share_within
 from lri_cuda._scans.messages import ScanError, shown
-from lri_cuda._scans.preprocessing import Crop, Preprocessing, preprocess, share_within
+from lri_cuda._scans.output import files
 from lri_cuda._scans.volume import bounds
 from lri_cuda.models import Network, nodule_network
 
@@ -53,17 +51,24 @@ class Classifier:
             head[0] = nn.Linear(head[0].in_features + 1, head[0].out_features)
 
     @property
-    def window(self) -> Window:
-        return Window.of(self.network.layer)
+    def centres(self) -> slice:
+        """Along any axis of a crop, the voxels on which the layer's windows are centred."""
+        layer: Any = self.network.layer
+        reach = layer.kernel_size[0] // 2
+        return slice(reach, self.preprocessing.crop - reach, layer.stride[0])
+
+    def mask_at_centres(self, crop: Crop) -> Tensor:
+        """The crop's mask on the grid of the layer's output."""
+        return crop.weights[0, self.centres, self.centres, self.centres]
 
     def read(self, case: Case) -> tuple[Crop, list[str]]:
-        """Also the case's notices."""
+        """The case's preprocessed crop, and its notices."""
         scan, region = case.read(self.masked)
-        crop, window = preprocess(scan, region, self.preprocessing), self.window
-        if not on_output_grid(crop.weights[None], crop.image[None], window).any():
+        crop = preprocess(scan, region, self.preprocessing)
+        if not self.mask_at_centres(crop).any():
             raise ScanError(f"{shown(case.image)}: its mask covers no kernel centre at this spacing and crop")
-        first, stride = window.first_centre(0), window.stride[0]
-        last = first + (window.output_grid(crop.image.shape[1:])[0] - 1) * stride
+        centres = range(self.preprocessing.crop)[self.centres]
+        first, last, stride = centres[0], centres[-1], centres.step
         if region and (share := share_within(scan, region, crop.affine, first - stride / 2, last + stride / 2)) < 0.99:
             scan._notices.append(
                 f"the network sees only {share:.0%} of its mask: train with a larger --crop or --spacing, or give "
@@ -72,8 +77,11 @@ class Classifier:
         return crop, scan._notices
 
     def trimmed(self, crop: Crop) -> Item:
-        """Without what no window in the mask reads. A few sizes stand for all, and the windows keep their places."""
-        reach, stride, side = self.window.first_centre(0), self.window.stride[0], self.preprocessing.crop
+        """The part of a crop that the windows inside its mask read.
+
+        Its sides are rounded up to a few sizes, and the windows keep their places.
+        """
+        reach, stride, side = self.centres.start, self.centres.step, self.preprocessing.crop
         box = []
         for part in bounds(crop.weights[0].numpy()):
             first = max(part.start - reach, 0) // stride * stride
@@ -83,7 +91,7 @@ class Classifier:
         return Item(crop.image[:, *box].clone(), crop.weights[:, *box].clone(), crop.volume)
 
     def inputs(self, items: Sequence[Item]) -> Tensor:
-        """Of the head, before they are scaled."""
+        """The inputs of the network's head, before they are scaled."""
         device = next(self.network.parameters()).device
         alike = len({item.image.shape for item in items}) == 1
         rows = []
@@ -148,7 +156,7 @@ class Classifier:
 
 def save(content: dict[str, Any], path: Path) -> None:
     torch.save(content, buffer := io.BytesIO())
-    outputs.write_bytes(path, buffer.getvalue())
+    files.write_bytes(path, buffer.getvalue())
 
 
 def load_checked(path: Path) -> Any:

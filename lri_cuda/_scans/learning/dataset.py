@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 from torch import Tensor
 from torch.utils.data import Dataset
 
 from lri_cuda._scans.cases import folder, labelled
 from lri_cuda._scans.cases.subjects import SUBJECT
+from lri_cuda._scans.learning.preprocessing import Preprocessing, preprocess
 from lri_cuda._scans.messages import Notices, ScanError
-from lri_cuda._scans.preprocessing import Preprocessing, preprocess
 
 
 class ScanFolder(Dataset[tuple[Tensor, Tensor, int]]):
@@ -36,14 +34,13 @@ class ScanFolder(Dataset[tuple[Tensor, Tensor, int]]):
         preprocessing: Preprocessing | None = None,
         *,
         subject: str = SUBJECT,
-        progress: Callable[[Sequence[Any]], Iterable[Any]] = iter,
     ) -> None:
         found = labelled.Labelled(folder.find(Path(root)), "class", subject)
         self.classes, self.masked, self.subjects = found.classes, found.masked, found.grouping.subjects
         self.labels = [self.classes.index(name) for name in found.names if name]
         self.paths = [case.image for case in found.cohort.cases]
         self._items, faults, notices = [], [], Notices()
-        for case in progress(found.cohort.cases):
+        for case in found.cohort.cases:
             try:
                 scan, region = case.read()
                 self._items.append(preprocess(scan, region, preprocessing or Preprocessing())[:2])

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lri_cuda._scans import outputs
+from lri_cuda import __version__
 from lri_cuda._scans.cases.records import Case, Cohort
 from lri_cuda._scans.messages import Notices, ScanError, progress, shown
-from lri_cuda._version import __version__
+from lri_cuda._scans.output import files
 
 
 class Result(NamedTuple):
@@ -70,7 +70,7 @@ class Table:
     def __init__(self, cohort: Cohort, columns: Sequence[str], work: Work, settings: dict[str, Any]) -> None:
         self._cohort, self._work, self._width = cohort, work, len(columns)
         self._settings = json.loads(json.dumps(settings | {"cases": list(map(os.path.abspath, cohort.sources))}))
-        self.columns = outputs.joined_columns(cohort.columns, [*columns, "notice", "error"])
+        self.columns = files.joined_columns(cohort.columns, [*columns, "notice", "error"])
         self.errors: list[str] = []
 
     def _row(self, case: Case, result: Result) -> list[Any]:
@@ -97,12 +97,12 @@ class Table:
         self._check(out, record, overwrite)
         out.parent.mkdir(parents=True, exist_ok=True)
         places = self._complete(journal, jobs, overwrite)
-        with outputs.replacing(out) as partial:
-            outputs.write_csv(partial, self.columns, self._told_rows(_read_back(journal, places)))
+        with files.replacing(out) as partial:
+            files.write_csv(partial, self.columns, self._told_rows(_read_back(journal, places)))
             self._check(out, record, overwrite)
             # Both sums count as ours, in case of a kill between the two files.
             digests = [_digest(file) for file in (partial, out) if file.is_file()]
-            outputs.write_json(record, {"settings": self._settings, "versions": outputs.versions(), "sha256": digests})
+            files.write_json(record, {"settings": self._settings, "versions": files.versions(), "sha256": digests})
         return map(self._row, cases, _read_back(journal, places))
 
     def _check(self, out: Path, record: Path, overwrite: bool) -> None:
@@ -114,12 +114,12 @@ class Table:
         )
         if out.is_file() and any(path.exists() and out.samefile(path) for path in (*self._cohort.sources, *inputs)):
             raise ScanError(f"--out {shown(out)} is one of the inputs; choose another")
-        found = outputs.read_json(record)
+        found = files.read_json(record)
         same = found.get("settings") == self._settings and (
             not out.is_file() or _digest(out) in found.get("sha256", ())
         )
         orphan = "sha256" in found and "lri-cuda" in found.get("versions", ()) and not os.path.lexists(out)
-        outputs.check_outputs(out.parent, [out.name, record.name], overwrite or same or orphan)
+        files.check_outputs(out.parent, [out.name, record.name], overwrite or same or orphan)
 
     def _complete(self, journal: Path, jobs: int | None, afresh: bool) -> list[int]:
         """Does what the journal lacks, and returns where it has each case."""

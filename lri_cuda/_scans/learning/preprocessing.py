@@ -12,7 +12,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from lri_cuda import _limits
+from lri_cuda import _validate
 from lri_cuda._scans import patches, ranges
 from lri_cuda._scans.messages import ScanError, shown
 from lri_cuda._scans.volume import Region, Scan, bounds, shifted
@@ -32,8 +32,8 @@ class Preprocessing:
     percentiles: bool = False
 
     def __post_init__(self) -> None:
-        _limits.positive_real("spacing", self.spacing)
-        _limits.integer("crop", self.crop, 1, 512)
+        _validate.positive_real("spacing", self.spacing)
+        _validate.integer("crop", self.crop, 1, 512)
         low, high = self.clip
         if not (low < high and math.isfinite(high - low)) or (self.percentiles and not 0 <= low < high <= 100):
             raise ValueError(

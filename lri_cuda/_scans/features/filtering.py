@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import ndimage
 from torch import nn
 
-from lri_cuda._config.window import Window
 from lri_cuda._scans import patches
 from lri_cuda._scans.formats.nifti import is_sheared
 from lri_cuda._scans.messages import progress
 from lri_cuda._scans.volume import Scan
 
 _SLAB = 32  # planes between two updates of the progress bar
+
+
+def _halo(layer: Any) -> list[int]:
+    """How far the layer's window reaches from its centre along each axis."""
+    spans = np.multiply(layer.dilation, np.subtract(layer.kernel_size, 1)) + 1
+    pads = layer.padding != "valid" and (spans.max() > 1 if layer.padding == "same" else any(layer.padding))
+    if max(layer.stride) > 1 or pads or not all(spans % 2):
+        raise ValueError("make_layer must give a layer with stride 1, no padding and an odd size")
+    return (spans // 2).tolist()
 
 
 @torch.no_grad()
@@ -25,10 +34,7 @@ def filter_scan(scan: Scan, make_layer: Callable[[tuple[float, ...]], nn.Module]
     # S-LRI tells a pattern from its mirror image, so every scan is brought to right-handed axes.
     patch = patches.around(scan, None, 0).unsheared()
     layer = make_layer(patch.spacing)
-    window = Window.of(layer)
-    if max(window.stride) > 1 or any(window.padding) or not all(window.span(a) % 2 for a in range(3)):
-        raise ValueError("make_layer must give a layer with stride 1, no padding and an odd size")
-    halo = [window.span(a) // 2 for a in range(3)]
+    halo = _halo(layer)
     padded, starts = (
         torch.from_numpy(np.pad(patch.data, [(h, h) for h in halo], "symmetric"))[None],
         range(0, len(patch.data), _SLAB),

@@ -15,13 +15,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from lri_cuda import _limits
-from lri_cuda._scans import classifier, outputs, report, scores, splits, streaming, training
+from lri_cuda import _validate
 from lri_cuda._scans.cases.labelled import Labelled
 from lri_cuda._scans.cases.records import Case
-from lri_cuda._scans.classifier import Classifier, Item
+from lri_cuda._scans.learning import classifier, scores, splits, training
+from lri_cuda._scans.learning.classifier import Classifier, Item
+from lri_cuda._scans.learning.preprocessing import Preprocessing
 from lri_cuda._scans.messages import Notices, ScanError, listed, reading, shown
-from lri_cuda._scans.preprocessing import Preprocessing
+from lri_cuda._scans.output import files, report, streaming
 
 _FILES, _CHECKPOINT, _SAVE_SECONDS = ("model.pt", "report.json", "report.html", "predictions.csv"), "checkpoint.pt", 10
 
@@ -40,10 +41,10 @@ class Settings:
     seed: int
 
     def __post_init__(self) -> None:
-        _limits.integer("--crop", self.preprocessing.crop, 9, 512)
-        _limits.integer("--seed", self.seed, 0, 2**63 - 1)
+        _validate.integer("--crop", self.preprocessing.crop, 9, 512)
+        _validate.integer("--seed", self.seed, 0, 2**63 - 1)
         if self.folds is not None:
-            _limits.integer("--folds", self.folds, 2, 10**4)
+            _validate.integer("--folds", self.folds, 2, 10**4)
         if not 0 <= self.test_share < 1:
             raise ValueError(f"--test-share must be at least 0 and below 1, got {self.test_share}")
         with torch.random.fork_rng([]):
@@ -231,16 +232,14 @@ class Study:
                 result.error,
             ]
 
-        columns = outputs.joined_columns(
-            cohort.columns, ["fold", *(f"p_{name}" for name in classes), "notice", "error"]
-        )
-        with outputs.replacing(self._out / "predictions.csv") as partial_file:
-            outputs.write_csv(partial_file, columns, map(row, range(len(cohort.cases)), cohort.cases, self._results))
+        columns = files.joined_columns(cohort.columns, ["fold", *(f"p_{name}" for name in classes), "notice", "error"])
+        with files.replacing(self._out / "predictions.csv") as partial_file:
+            files.write_csv(partial_file, columns, map(row, range(len(cohort.cases)), cohort.cases, self._results))
 
     def run(self, resume: bool, overwrite: bool, jobs: int | None) -> dict[str, Any]:
         out, path, count = self._out, self._out / _CHECKPOINT, self._settings.folds or 0
         resume = resume and (path.exists() or not overwrite)
-        if resume and not path.exists() and "settings" in (done := outputs.read_json(out / "report.json")):
+        if resume and not path.exists() and "settings" in (done := files.read_json(out / "report.json")):
             _require_same(done["settings"], self._identity, out / "report.json")
             return done
         if path.exists() and not (resume or overwrite):
@@ -249,7 +248,7 @@ class Study:
             )
         checkpoint = _Checkpoint(path, self._identity, resume)
         overwrite |= len(checkpoint.state["models"]) > count  # it was stopped while it wrote its own files
-        outputs.check_outputs(out, _FILES, overwrite)
+        files.check_outputs(out, _FILES, overwrite)
         self._read(jobs)
         self._split()
 
@@ -291,9 +290,9 @@ class Study:
             "doubts": doubts,
             "skipped": self._faults,
             "settings": self._identity,
-            "versions": outputs.versions(),
+            "versions": files.versions(),
         }
-        outputs.check_outputs(out, _FILES, overwrite)
+        files.check_outputs(out, _FILES, overwrite)
         classifier.save(model.content(), out / "model.pt")
         self._write_predictions(unseen)
         report.write(out, content)

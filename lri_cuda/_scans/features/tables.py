@@ -7,12 +7,13 @@ from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
-from lri_cuda._scans import maps, patches
-from lri_cuda._scans.bank import Bank
+from lri_cuda._scans import patches
 from lri_cuda._scans.cases.records import Case, Cohort
+from lri_cuda._scans.features.bank import Bank
 from lri_cuda._scans.formats.nifti import is_sheared
+from lri_cuda._scans.output import maps
+from lri_cuda._scans.output.streaming import Result, Table
 from lri_cuda._scans.patches import Patch
-from lri_cuda._scans.streaming import Result, Table
 
 
 def _like_the_others(cohort: Cohort) -> Cohort:

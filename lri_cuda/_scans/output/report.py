@@ -7,7 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from lri_cuda._scans import outputs
+from lri_cuda._scans.output import files
 
 _PARTS = {"cross_validation": "Cross-validation", "test": "Held-out test", "train": "Training cases"}
 _MODELS = {
@@ -139,5 +139,5 @@ def page(content: dict[str, Any]) -> str:
 
 
 def write(folder: Path, content: dict[str, Any]) -> None:
-    outputs.write_bytes(folder / "report.html", page(content).encode(errors="backslashreplace"))
-    outputs.write_json(folder / "report.json", content)
+    files.write_bytes(folder / "report.html", page(content).encode(errors="backslashreplace"))
+    files.write_json(folder / "report.json", content)
