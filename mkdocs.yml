@@ -24,4 +24,4 @@ nav:
   - index.md
   - Using it: [concepts.md, install.md, layers.md, networks.md, scans.md, cases.md, features.md, devices.md]
   - Evidence: [invariance.md, benchmarks.md, paper.md, nodules.md]
-  - Reference: [api.md, conventions.md, architecture.md, cuda.md]
+  - Reference: [api.md, commands.md, conventions.md, architecture.md, cuda.md]

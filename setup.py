@@ -9,14 +9,15 @@ from setuptools.command.build_ext import build_ext
 
 sys.path.insert(0, str(Path(__file__).resolve().parent))
 
-from tools.native_build import build_product
+from tools.native_build import build, product
 
 
 class NinjaBuild(build_ext):
     def build_extension(self, ext: Extension) -> None:
         target = Path(self.get_ext_fullpath(ext.name))
         target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy2(build_product(Path(self.build_temp)), target)
+        (built,) = build([product()], Path(self.build_temp))
+        shutil.copy2(built, target)
 
 
 # A top-level module, so that the source folder of a checkout finds an installed build too.

@@ -1,4 +1,4 @@
-"""The benchmarks' command line."""
+"""The command line of the benchmarks and the experiments."""
 
 from __future__ import annotations
 
@@ -9,20 +9,20 @@ from pathlib import Path
 
 import torch
 
+# Each command's module, and what it does.
 COMMANDS = {
-    "demo": "check the layers against the reference, then print the headline speed and memory",
-    "speed": "time of the named cases, and against orientations, degree, size and volume",
-    "memory": "peak memory of the named cases, and against orientations, degree, size and volume",
-    "scaling": "threads, the cost of a call, fused pooling, masks, rotation sets and a whole scan",
-    "sweep": "look for shapes at which the layers are slower than the reference, or than their neighbours",
-    "invariance": "error against the angle of rotation, beside Conv3d, e3nn and escnn",
-    "concepts": "draw a turned pattern, and Conv3d's and S-LRI's responses to it",
-    "paper": "train the paper's networks on its synthetic textures, and print its tables",
-    "nodules": "the fixed bank and the paper's networks on lung nodules, beside their volume alone",
-    "segmentation": "train MONAI networks beside their equivariant copies, and print their Dice",
-    "network": "time and memory of a DynUNet's step, beside its equivariant copy",
-    "machine-code": "run the compiled CUDA kernels on the host, and count instructions, launches and bytes",
-    "cuda-report": "registers and spills of the compiled CUDA kernels",
+    "bench.demo": "check the layers against the reference, then print the headline speed and memory",
+    "bench.speed": "time of the named cases, and against orientations, degree, size and volume",
+    "bench.memory": "peak memory of the named cases, and against orientations, degree, size and volume",
+    "bench.scaling": "threads, the cost of a call, fused pooling, masks, rotation sets and a whole scan",
+    "bench.sweep": "look for shapes at which the layers are slower than the reference, or than their neighbours",
+    "bench.network": "time and memory of a DynUNet's step, beside its equivariant copy",
+    "bench.machine_code": "count what the compiled CUDA kernels execute, or list their registers and spills",
+    "experiments.invariance": "error against the angle of rotation, beside Conv3d, e3nn and escnn",
+    "experiments.concepts": "draw a rotated pattern, and Conv3d's and S-LRI's responses to it",
+    "experiments.paper": "train the paper's networks on its synthetic textures, and print its tables",
+    "experiments.nodules": "the fixed bank and the paper's networks on lung nodules, beside their volume alone",
+    "experiments.segmentation": "train MONAI networks beside their equivariant copies, and print their Dice",
 }
 
 
@@ -30,12 +30,13 @@ def main(argv: list[str] | None = None) -> None:
     argv = sys.argv[1:] if argv is None else argv
     parser = argparse.ArgumentParser(prog="python -m bench")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, summary in COMMANDS.items():
+    for source, summary in COMMANDS.items():
+        name = source.split(".")[1].replace("_", "-")
         command = commands.add_parser(name, help=summary, description=summary)
         command.add_argument("--out", type=Path, default=Path("results"), help="folder for JSON and plots")
         command.add_argument("--device", type=torch.device, default="cpu")
         if argv[:1] == [name]:
-            module = importlib.import_module(f"bench.{name.replace('-', '_')}")
+            module = importlib.import_module(source)
             getattr(module, "add_arguments", lambda _: None)(command)
     arguments = parser.parse_args(argv)
     if arguments.device.type == "cuda" and not torch.cuda.is_available():

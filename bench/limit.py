@@ -12,18 +12,19 @@ import torch
 
 from bench.cases import Case
 from bench.timing import interleave
-from lri_cuda._backends import extension, work
+from lri_cuda._paths import extension, flops
 from lri_cuda._precision import without_tf32
-from tools.native_build import PORTABLE, X86, compiler
+from tools.native_build import VARIANT_FLAGS, compiler
 
 _SIDE = 8192
+_VECTOR_BYTES = {"portable": 16, "avx2": 32, "avx512": 64}
 
 
 def multiply_adds(case: Case) -> tuple[int, int]:
-    """Of a forward pass and of a step, on the cheapest path. Folding's additions and recomputing are free."""
+    """The least that a forward pass and a step need. Folding's additions and recomputing don't count."""
     config = case.layer()._config("none")
     voxels = case.shape[0] * math.prod(config.window.output_grid(case.shape[2:]))
-    forward, backward = work.multiply_adds(config, case.shape[1], case.input_gradient, weight_gradient=True)
+    forward, backward = flops.multiply_adds(config, case.shape[1], case.input_gradient, weight_gradient=True)
     return voxels * forward, voxels * (forward + backward)
 
 
@@ -31,7 +32,8 @@ def multiply_adds(case: Case) -> tuple[int, int]:
 def _fma_program() -> tuple[Path, object]:
     """The compiled loop, and the folder that must outlive it."""
     folder = tempfile.TemporaryDirectory()
-    program, flags = Path(folder.name, "fma"), (PORTABLE | X86)[extension.simd()]
+    program, flags = Path(folder.name, "fma"), VARIANT_FLAGS[extension.simd()]
+    flags = [*flags, f"-DLRI_VECTOR_BYTES={_VECTOR_BYTES[extension.simd()]}"]
     source = Path(__file__).with_name("fma.cpp")
     subprocess.run([*compiler(), "-O3", "-ffp-contract=fast", "-pthread", *flags, source, "-o", program], check=True)
     return program, folder

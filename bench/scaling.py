@@ -17,9 +17,9 @@ from scipy.spatial.transform import Rotation
 from bench import memory, report
 from bench.cases import CASES, OPERATORS
 from bench.timing import forward, interleave, step
-from lri_cuda._backends import calls
 from lri_cuda._config import Operands
 from lri_cuda._geometry.rotations import rotation_set
+from lri_cuda._paths import calls
 
 Row = list[Any]
 
@@ -84,13 +84,13 @@ def _overhead() -> list[Row]:
         operands = Operands(x, *layer._filters(), layer.bias, None)
         call, output = calls.prepare(operands, layer._config("none")), layer(x)
         assert isinstance(call, calls.FusedCall)
-        buffers = call.kernels.buffers(operands, 0)
+        bound = call.kernels.kernel.forward(*operands, output, None, 0)
         whole, bare = [], []
         for _ in range(2000):
             start = time.perf_counter()
             layer(x)
             middle = time.perf_counter()
-            call.kernels.kernel.forward(*buffers, output, None, 0)
+            bound.run()
             whole.append(1e6 * (middle - start))
             bare.append(1e6 * (time.perf_counter() - middle))
         a, b = statistics.median(whole), statistics.median(bare)

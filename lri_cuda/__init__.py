@@ -1,4 +1,4 @@
-"""3D convolutions for PyTorch whose response doesn't depend on how a local pattern is turned."""
+"""3D convolutions for PyTorch whose response doesn't depend on how a local pattern is rotated."""
 
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType

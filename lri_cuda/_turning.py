@@ -1,4 +1,4 @@
-"""Turns the last three axes of a tensor about their centre: the result at p is the input at R⁻¹p."""
+"""Rotates the last three axes of a tensor about their centre: the result at p is the input at R⁻¹p."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Measures how far any model's output depends on how its input is turned."""
+"""Measures how far any model's output depends on how its input is rotated."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class InvarianceReport:
 
     right_angle: float  # the worst over the right-angle rotations that map the grid to itself
     arbitrary: float  # the mean over random rotations
-    interpolation: float  # the same for shifts by part of a voxel: they resample alike, but turn nothing
+    interpolation: float  # the same for shifts by part of a voxel: they resample alike, but rotate nothing
     mirror: float = math.nan  # the worst over the reflections along each axis
 
     def __str__(self) -> str:
@@ -67,12 +67,14 @@ def invariance_report(
     trials: int = 8,
     seed: int = 0,
 ) -> InvarianceReport:
-    """Turns `x` [B, C, D, H, W] about its centre, and compares what `model` makes of it, in eval mode.
+    """Rotates `x` [B, C, D, H, W] about its centre, and compares what `model` makes of it, in eval mode.
 
-    An output map must turn with the input; any other output must stay as it is. Of several outputs, in lists or
-    dicts, each figure is the worst. For arbitrary rotations, `x` fades to zero toward the largest ball that fits in it,
-    so that nothing leaves the volume, and maps are compared in the inner part of their own. The `trials` rotations
-    are uniform, or by `angle` degrees about random axes.
+    An output map must rotate with the input, and any other output must stay as it is. With several outputs, in lists
+    or dicts, each figure is the worst.
+
+    For arbitrary rotations, `x` fades to zero toward the largest ball that fits in it, so that nothing leaves the
+    volume, and maps are compared in their inner part. The `trials` rotations are uniformly random, or by `angle`
+    degrees about random axes.
 
     >>> from lri_cuda import SSEConv3d
     >>> invariance_report(SSEConv3d(1, 4, 7), torch.rand(1, 1, 16, 16, 16), trials=1).right_angle < 1e-5

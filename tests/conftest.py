@@ -6,7 +6,9 @@ import pytest
 import torch
 
 from lri_cuda import _warnings
-from lri_cuda._backends import calls, extension, paths
+from lri_cuda._paths import calls, choose, extension
+from tests.support.cases import FAST
+from tools import emulator
 
 with contextlib.suppress(ImportError):  # `make gpu-check` does without it
     from hypothesis import settings
@@ -21,7 +23,7 @@ ROOT = Path(__file__).resolve().parents[1]
 def fresh_state():
     torch.manual_seed(0)
     _warnings._warned.clear()
-    calls._calls.clear()
+    calls.plans.clear()
 
 
 @pytest.fixture(scope="session")
@@ -39,10 +41,16 @@ def simd(request, monkeypatch):
     monkeypatch.setattr(extension, "simd", lambda: request.param)
 
 
-@pytest.fixture(params=[path.name for path in paths.PATHS if not path.slow])
+@pytest.fixture(params=FAST)
 def path(request, monkeypatch):
-    """Each fast path is taken wherever it can run."""
-    monkeypatch.setattr(paths, "_forced", request.param)
+    """Forces each fast pass in turn, in both directions. One that can't run the layer raises."""
+    monkeypatch.setattr(choose, "forced", choose.Forced.parse(request.param))
+
+
+@pytest.fixture(params=["cpu", "emulated"])
+def backend(request):
+    with emulator.running(emulator.emulator()) if request.param == "emulated" else contextlib.nullcontext():
+        yield request.param
 
 
 @pytest.fixture
@@ -51,3 +59,12 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def matmul_precision():
+    """Sets the precision of CUDA's float32 matrix products, for one test."""
+    matmul = torch.backends.cuda.matmul
+    before = matmul.fp32_precision
+    yield lambda value: setattr(matmul, "fp32_precision", value)
+    matmul.fp32_precision = before

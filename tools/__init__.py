@@ -1,1 +1,1 @@
-"""Build helpers, shared by `setup.py`, the tests' instrumented builds and the CUDA report."""
+"""What builds, emulates, interprets and tunes the kernels. Only the build is shipped, in the source archive."""

@@ -39,7 +39,7 @@ def _sanitizer() -> str | None:
 def stages(out: Path) -> list[Stage]:
     python, sanitizer = [sys.executable, "-m"], _sanitizer()
     workers = ["-n", str(min(8, os.cpu_count() or 1))] if importlib.util.find_spec("xdist") else []
-    tests = [*python, "pytest", "-q", "--tb=short", *workers, "tests/test_cuda_device.py"]
+    tests = [*python, "pytest", "-q", "--tb=short", *workers, "tests/kernels/test_cuda_device.py"]
     bench = ["--device", "cuda", "--out", str(out), "--no-curves", "--against", "reference", "Conv3d"]
     return [
         Stage("build", [*python, "tools.native_build"], 900, [("LRI_CUDA_BUILD", "1")]),
@@ -57,7 +57,7 @@ def stages(out: Path) -> list[Stage]:
                     "--kernel-name",
                     "kns=3lri",
                     *python,
-                    "tests.cuda_cases",
+                    "tests.support.cuda_cases",
                     "cuda",
                 ],
                 180,
@@ -72,7 +72,7 @@ def stages(out: Path) -> list[Stage]:
 
 
 def run(stage: Stage) -> tuple[str, str]:
-    """Its verdict, and all that it printed."""
+    """Returns the stage's verdict, and all that it printed."""
     if stage.why_skipped:
         return "skipped", stage.why_skipped
     environment = os.environ | dict(stage.environment) | {"PYTHONUNBUFFERED": "1"}

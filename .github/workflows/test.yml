@@ -21,5 +21,5 @@ jobs:
       - name: Install PyTorch and nvcc
         run: |
           make .venv/torch
-          .venv/bin/pip install 'cuda-toolkit[nvcc,cudart,cccl]==13.0.*'
+          .venv/bin/pip install 'cuda-toolkit[nvcc,nvvm,crt,cudart,cccl]==13.0.*'
       - run: make test

@@ -1,4 +1,4 @@
-// What this build has, and how it treats memory.
+// How the binding treats host memory.
 #pragma once
 
 #include <sys/mman.h>
@@ -6,21 +6,6 @@
 #include "binding/tensors.h"
 
 namespace lri {
-
-#ifdef LRI_CUDA_ARCHITECTURES
-constexpr bool kHasCuda = true;
-#else
-constexpr bool kHasCuda = false;
-#define LRI_CUDA_ARCHITECTURES ""
-#endif
-
-// The tests' emulator runs the CUDA kernels on host memory, which may pretend to be a GPU's.
-inline int memory_of(int device) {
-#ifdef LRI_EMULATED
-  if (!std::getenv("LRI_PRETEND_GPU")) device = kHost;
-#endif
-  return device;
-}
 
 // The first write to fresh memory takes a fault for each page, which can cost as much as a kernel's
 // arithmetic. So ask for huge pages within a large result, as NumPy does.

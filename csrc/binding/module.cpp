@@ -1,53 +1,75 @@
 // The module `_lri_cuda`.
 #include "binding/kernel.h"
-#include "binding/sparse_matrix.h"
 
 namespace lri {
 namespace {
 
-template <bool kBuilt>
-std::string why_no_cuda([[maybe_unused]] int device) {
-  if constexpr (kBuilt) return cuda::why_unusable(device);
-  return "lri-cuda was built without its CUDA kernels";
+void bind_passes(py::module_& m) {
+  const auto local = py::module_local();
+  py::class_<Assessment>(m, "Assessment", local)
+      .def_readonly("refusal", &Assessment::refusal)
+      .def_readonly("lacks_memory", &Assessment::lacks_memory)
+      .def_readonly("facts", &Assessment::facts);
+  py::class_<BoundCall>(m, "BoundCall", local)
+      .def("run", &BoundCall::run, py::arg("step") = "", py::arg("slab") = 0)
+      .def_readonly("workspace", &BoundCall::workspace);
+  py::class_<Kernel>(m, "Kernel", local)
+      .def(
+          py::init<const std::string&, const std::string&, const py::dict&, py::handle, py::dict, py::dict>())
+      .def("forward", &Kernel::forward)
+      .def("backward", &Kernel::backward)
+      .def("sample_sums", &Kernel::sample_sums)
+      .def("bytes", [](const Kernel& kernel) { return kernel.pass().bytes(); })
+      .def("facts", [](const Kernel& kernel) { return kernel.pass().facts(); })
+      .def("takes_any_strides", [](const Kernel& kernel) { return kernel.pass().takes_any_strides(); })
+      .def("widens_input_gradient",
+           [](const Kernel& kernel) { return kernel.pass().widens_input_gradient(); });
+  m.def("assess",
+        [](const std::string& name, const std::string& direction, const py::dict& fields, py::handle where) {
+          const Device device = read_device(where);
+          return assess(find_pass(name, direction_named(direction), device), read_problem(fields), device);
+        });
+  m.def("passes", [] {
+    py::list list;
+    for (const PassEntry& entry : all_passes()) {
+      list.append(py::make_tuple(entry.backend == Backend::kCpu ? "cpu" : "cuda",
+                                 entry.direction == Direction::kForward ? "forward" : "backward",
+                                 entry.name));
+    }
+    return list;
+  });
 }
 
-}  // namespace
-}  // namespace lri
-
-PYBIND11_MODULE(LRI_MODULE, m) {
-  using namespace lri;
-  Torch::get();
-  m.attr("version") = LRI_VERSION;
-  m.attr("cuda_architectures") = LRI_CUDA_ARCHITECTURES;
+void bind_devices(py::module_& m) {
 #ifdef _OPENMP
   m.attr("threaded") = true;
 #else
   m.attr("threaded") = false;
 #endif
-  const auto local = py::module_local();
-  py::class_<Kernel>(m, "Kernel", local)
-      .def(py::init<const py::dict&, py::object, py::object, py::object, py::object, py::object, int,
-                    const std::string&, int, int64_t>())
-      .def("forward", &Kernel::forward)
-      .def("backward", &Kernel::backward)
-      .def_property_readonly("plan_bytes", &Kernel::plan_bytes)
-      .def_property_readonly("sample_sums", &Kernel::sample_sums);
-  py::class_<SparseMatrix>(m, "SparseMatrix", local)
-      .def(py::init<py::object, py::object, py::object, int64_t, int>())
-      .def("apply", &SparseMatrix::apply);
-  m.def("why_not", [](const py::dict& fields, int device) { return why_not(read_problem(fields), device); });
-  m.def("marches", [](const py::dict& fields) { return marches(read_problem(fields)); });
+  m.attr("cuda_architectures") = build::cuda_architectures();
+  m.def("simd_variants", &build::simd_variants);
+  m.def("why_no_cuda", &build::why_no_cuda);
+  m.def("gpu_properties", [](int index) {
+    const Device device = build::describe_gpu(index);
+    return py::dict(py::arg("capability") = device.capability, py::arg("processors") = device.processors,
+                    py::arg("shared_limit") = device.shared_limit);
+  });
+}
+
+}  // namespace
+}  // namespace lri
+
+PYBIND11_MODULE(_lri_cuda, m) {
+  using namespace lri;
+  Torch::get();
+  m.attr("version") = build::version();
+  bind_passes(m);
+  bind_devices(m);
   m.def("winner_bytes", &winner_bytes);
-  m.def("winner_orientations", [](int orientations) {  // for each code
+  m.def("winner_orientations", [](int orientations) {  // the orientation that each code stands for
     std::vector<int> result;
     for (int code = 0; code <= 2 * orientations; ++code)
       result.push_back(Winner<int>::decode(code, orientations, false).orientation);
     return result;
-  });
-  m.def("why_no_cuda", &why_no_cuda<kHasCuda>);
-  m.def("simd_variants", [] {
-    std::vector<std::string> names;
-    for (const cpu::Variant* variant : cpu::variants()) names.push_back(variant->name);
-    return names;
   });
 }

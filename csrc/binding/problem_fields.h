@@ -1,4 +1,4 @@
-// Reads a problem from Python's dict, and refuses one that the kernels could not run safely.
+// Reads a problem and a device from Python, and refuses a problem that the kernels could not run safely.
 #pragma once
 
 #include <pybind11/stl.h>
@@ -7,35 +7,44 @@
 
 #include "binding/tensors.h"
 #include "common/pooling.h"
-#include "common/stencils.h"
 
 namespace lri {
 
-inline void require(bool holds, const char* message) {
-  if (!holds) throw py::value_error(message);
+template <class Enum>
+Enum named(const std::string& name, const char* what, const std::map<std::string, Enum>& values) {
+  const auto found = values.find(name);
+  if (found == values.end())
+    throw py::value_error("there is no " + std::string(what) + " named '" + name + "'");
+  return found->second;
 }
 
-// The enumerator whose position is that of the field's value among the names.
-template <class Enum>
-Enum named(const py::dict& fields, const char* field, std::initializer_list<const char*> names) {
-  const auto value = fields[field].cast<std::string>();
-  const auto found = std::find(names.begin(), names.end(), value);
-  if (found == names.end())
-    throw py::value_error("there is no " + std::string(field) + " named '" + value + "'");
-  return Enum(found - names.begin());
+inline Device read_device(py::handle device) {
+  const auto number = [&](const char* name) { return device.attr(name).cast<int>(); };
+  return {number("number"),
+          device.attr("simd").cast<std::string>(),
+          std::max(number("threads"), 1),
+          number("capability"),
+          number("processors"),
+          number("shared_limit"),
+          device.attr("tf32").cast<bool>()};
 }
 
 inline Problem read_problem(const py::dict& fields) {
   const auto number = [&](const char* name) { return fields[name].cast<int>(); };
   const auto flag = [&](const char* name) { return fields[name].cast<bool>(); };
+  const auto text = [&](const char* name) { return fields[name].cast<std::string>(); };
   Problem p{};
-  p.family = named<Family>(fields, "family", {"harmonic", "free"});
-  p.path = named<Path>(fields, "path", {"direct", "moments", "general", "mixed"});
-  p.dtype = named<Dtype>(fields, "dtype", {"float32", "float64", "float16", "bfloat16"});
-  p.pooling = Poolings::index_of(fields["pooling"].cast<std::string>());
-  p.absolute = flag("absolute"), p.relu = flag("relu"), p.klein = flag("klein");
+  p.family =
+      named<Family>(text("family"), "family", {{"harmonic", Family::kHarmonic}, {"free", Family::kFree}});
+  p.dtype = named<Dtype>(text("dtype"), "dtype",
+                         {{"float32", Dtype::kFloat32},
+                          {"float64", Dtype::kFloat64},
+                          {"float16", Dtype::kFloat16},
+                          {"bfloat16", Dtype::kBFloat16}});
+  p.pooling = Poolings::index_of(text("pooling"));
+  p.absolute = flag("absolute"), p.relu = flag("relu"), p.half_turns = flag("half_turns");
   p.summed = flag("summed"), p.masked = flag("masked"), p.ball = flag("ball");
-  p.mirrors = flag("mirrors"), p.right_angles = flag("right_angles"), p.depthwise = flag("depthwise");
+  p.mirrors = flag("mirrors"), p.right_angles = flag("right_angles");
   p.option = number("option");
   p.profiles = number("profiles");
   p.batch = fields["batch"].cast<int64_t>();
@@ -60,13 +69,12 @@ inline Problem read_problem(const py::dict& fields) {
   require(p.degree >= 0 && p.degree <= kMaxDegree, "the degree is out of range");
   const bool free = p.family == Family::kFree;
   require(!p.mirrors || p.cosets % 2 == 0, "mirrors come in pairs");
-  const int proper = p.cosets >> p.mirrors;
+  const int proper = p.mirrors ? p.cosets / 2 : p.cosets;
   require(!free || proper == 1 || proper == 6, "free filters have 1 or 6 cosets, or as many pairs");
-  require(!p.depthwise || (p.mixed() && p.groups == 1 && p.channels == 1), "this is no depthwise problem");
   require(free ? p.kernel[0] == p.kernel[1] && p.kernel[0] == p.kernel[2]
                : p.profiles == 1 || p.profiles == p.degree + 1,
           "the weights' shape is wrong");
-  require(!p.right_angles || (p.klein && proper == 6), "the right angles are 6 cosets");
+  require(!p.right_angles || (p.half_turns && proper == 6), "the right angles are 6 cosets");
   Poolings::with(p.pooling, [&](auto pooling) {
     using Pooling = decltype(pooling);
     require(!free || Pooling::template kTakes<Cosets<6>>, "this pooling takes no free filters");
@@ -75,7 +83,6 @@ inline Problem read_problem(const py::dict& fields) {
   });
   require(p.filters == ceil_div(p.outputs, p.filter_outputs), "filters and outputs disagree");
   require(p.keeps != Keeps::kChoice || p.summed, "this pooling needs sums over space");
-  p.last_step = p.mixed() && marches(p) ? last_step(p.knots) : 1;
   return p;
 }
 

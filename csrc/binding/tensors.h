@@ -5,13 +5,15 @@
 
 #include <string>
 
-#include "common/problem.h"
+#include "common/pass.h"
 
 namespace lri {
 
 namespace py = pybind11;
 
-constexpr int kHost = -1;
+inline void require(bool holds, const char* message) {
+  if (!holds) throw py::value_error(message);
+}
 
 class Torch {
  public:
@@ -46,10 +48,6 @@ class Torch {
     return pointer;
   }
 
-  void* optional(py::handle tensor, const char* name, py::handle type, int64_t size, int device) const {
-    return tensor.is_none() ? nullptr : data(tensor, name, type, size, device);
-  }
-
   bool is_channels_last(py::handle tensor) const {
     const py::object test = tensor.attr(is_contiguous_);
     return !test().cast<bool>() &&
@@ -66,8 +64,8 @@ class Torch {
   const py::object module = py::module_::import("torch");
   const py::object float32 = module.attr("float32"), float64 = module.attr("float64"),
                    float16 = module.attr("float16"), bfloat16 = module.attr("bfloat16"),
-                   int64 = module.attr("int64"), int32 = module.attr("int32"), int16 = module.attr("int16"),
-                   uint8 = module.attr("uint8"), boolean = module.attr("bool");
+                   int32 = module.attr("int32"), int16 = module.attr("int16"), uint8 = module.attr("uint8"),
+                   boolean = module.attr("bool");
 
  private:
   static py::object intern(const char* text) {

@@ -1,30 +1,35 @@
 // The poolings: how one filter's responses at one voxel become output channels.
 //
-// A pooling is written once, for both back ends and every path. V is a SIMD vector on the CPU and a number in
-// a CUDA thread, and response j is r[j * kPitch]. A pooling has
+// A pooling is written once, for every pass on both back ends. V is a SIMD vector on the CPU and a number in
+// a CUDA thread, and response j is r[j * kPitch]. A pooling has:
 //
-//   kName, kKeeps             its name in Python, and what its backward pass needs of the forward pass
-//   kTakes<Shape>             whether it can pool responses of that shape
-//   channels(degree)          the output channels of one filter
-//   sums(problem)             the sums over space of one channel
-//   forward(shape, r, site)
-//   backward(shape, r, site)  which replaces the responses with their gradient
+//   kName                         its name in Python
+//   kKeeps                        what its backward pass needs of the forward pass
+//   kTakes<Shape>                 whether it can pool responses of that shape
+//   channels(degree)              the number of output channels of one filter
+//   sums(problem)                 the number of sums over space of one channel
+//   forward(shape, r, epilogue)   hands the output channels to the epilogue
+//   backward(shape, r, epilogue)  replaces the responses with their gradient
 //
-// The site is the path's view of that filter and voxel. Its channels count from the filter's first.
+// The epilogue belongs to the pass. It knows where this filter's outputs at this voxel are stored, and counts
+// channels from the filter's first. It ignores a channel that the last filter of a group drops.
 //
-//   p                         the problem
-//   emit(channel, value)      adds the bias, then stores or sums. Returns where a gradient flows
-//   upstream(channel)         the gradient of what was emitted, and with a second argument, the emitted
-//   value,
-//                             also through the ReLU. Both ignore a channel that the last filter drops
-//   mask(), add(sum, value)   the voxel's share in sums over space, and a way to add to them
+//   p                             the problem
+//   emit(channel, value)          adds the bias, then stores or sums. Returns where a gradient will flow
+//   upstream(channel)             the gradient of what was emitted
+//   upstream(channel, value)      the same, but zero where the ReLU stopped this value
+//   mask()                        the voxel's weight in sums over space
+//   add(sum, value)               adds to one of those sums
 //
-// and for a pooling that tries orientations
+// For a pooling that tries orientations, it also has:
 //
-//   steering()                the filter's coefficients for each coset
+//   steering()                    the filter's coefficients for each coset
 //   keeps_winner(), keep_winner(code), winner()
-//   chosen(), chosen_response(shape, r)   the orientation that won over the whole volume
-//   unsteer(shape, winner, grad, r)       the transpose of steering to one orientation
+//                                 whether the winner is wanted, and how it is stored and read
+//   chosen(), chosen_response(shape, r)
+//                                 the orientation that won over the whole volume, and its response here
+//   steer_backward(shape, winner, grad, r)
+//                                 the transpose of steering to the winning orientation
 #pragma once
 
 #include <stdexcept>
@@ -59,6 +64,14 @@ LRI_INLINE void with_pooling(const Problem& p, F&& f) {
   Poolings::with(p.pooling, [&](auto pooling) LRI_LAMBDA {
     if constexpr (decltype(pooling)::template kTakes<Shape>) f(pooling);
   });
+}
+
+// Empty if the pooling has kernels for the problem's degree.
+inline std::string why_not_pooled(const Problem& p) {
+  bool pools = false;
+  with_shape<kMaxDegree>(p,
+                         [&](auto shape) { with_pooling<decltype(shape)>(p, [&](auto) { pools = true; }); });
+  return pools ? "" : "this pooling has no kernels for degree " + std::to_string(p.degree);
 }
 
 }  // namespace lri

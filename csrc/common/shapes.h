@@ -90,6 +90,25 @@ struct AnyHarmonics {
   LRI_INLINE int degree() const { return max_degree; }
 };
 
+// Harmonics of any degree from kLowest on. The terms are unrolled up to the highest degree, and left early,
+// so one copy of the code serves them all at nearly the speed of a copy for each.
+template <int kLowest>
+struct HarmonicsFrom : AnyHarmonics {
+  template <class F>
+  LRI_INLINE void each(F&& f) const {
+    Harmonics<kLowest>().each(f);
+    each_from<kLowest + 1>(f, std::make_integer_sequence<int, 2 * kLowest + 3>());
+  }
+
+ private:
+  template <int kN, class F, int... kOrders>
+  LRI_INLINE void each_from(F&& f, std::integer_sequence<int, kOrders...>) const {
+    if (kN > max_degree) return;
+    (f(Harmonics<kN>::template term_at<kN * kN + kOrders>()), ...);
+    if constexpr (kN < kMaxDegree) each_from<kN + 1>(f, std::make_integer_sequence<int, 2 * kN + 3>());
+  }
+};
+
 // Calls `f` with the compile-time shape of a problem whose degree is at most kUpTo.
 // Without kMirrors, the caller has no free filters with mirrors.
 template <int kUpTo, bool kMirrors = true, class F>
@@ -104,6 +123,13 @@ void with_shape(const Problem& problem, F&& f) {
   } else {
     with_shape<kUpTo - 1, kMirrors>(problem, f);
   }
+}
+
+// The same for a problem of any degree. Those above kUpTo share one shape, which keeps the build short.
+template <int kUpTo, class F>
+void with_any_shape(const Problem& problem, F&& f) {
+  if (problem.family == Family::kFree || problem.degree <= kUpTo) return with_shape<kUpTo>(problem, f);
+  f(HarmonicsFrom<kUpTo + 1>{{problem.degree}});
 }
 
 }  // namespace lri

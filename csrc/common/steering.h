@@ -1,4 +1,5 @@
-// Steers four orientations for the price of one: a half turn only changes the signs of responses.
+// Steers four orientations for the price of one. A half turn (a rotation by 180° about an axis) only changes
+// the signs of the spherical harmonics, so the four orientations of a coset share one dot product.
 #pragma once
 
 #include "common/arithmetic.h"
@@ -22,23 +23,26 @@ struct Quartet {
     const V tail = second ? part[2] - part[3] : part[2] + part[3];
     return (absolute ? magnitude(head) : head) + magnitude(tail);
   }
-  LRI_INLINE V peak(bool klein, bool absolute) const {
-    if (klein) return larger(pair(true, absolute), pair(false, absolute));
+  LRI_INLINE V peak(bool half_turns, bool absolute) const {
+    if (half_turns) return larger(pair(true, absolute), pair(false, absolute));
     return absolute ? magnitude(turned(0)) : turned(0);
   }
 };
 
-// A rotation's matrix on the harmonics has a square block for each degree. A table holds them one after
-// another.
-LRI_INLINE constexpr int turn_entries(int degree) {
+// A rotation's Wigner matrix acts on the spherical harmonics. It has a square block for each degree, and a
+// table holds those blocks one after another.
+LRI_INLINE constexpr int wigner_entries(int degree) {
   return (degree + 1) * (2 * degree + 1) * (2 * degree + 3) / 3;
 }
 
 // Where row j of that matrix starts. Its columns are the harmonics of the same degree n.
-LRI_INLINE constexpr int turn_row(int j, int n) { return turn_entries(n - 1) + (j - n * n) * (2 * n + 1); }
+LRI_INLINE constexpr int wigner_row(int j, int n) {
+  return wigner_entries(n - 1) + (j - n * n) * (2 * n + 1);
+}
 
 #ifndef __CUDA_ARCH__
-// A part that is a lone product could be fused into its use, and each caller would round in its own way.
+// Keeps the compiler from fusing a part that is a single product into the sum that uses it. Each caller would
+// then round in its own way, and inference would differ from training in the last bit.
 template <class V>
 LRI_INLINE void settle(V& part) {
 #ifdef __AVX2__

@@ -5,25 +5,28 @@
 #include <utility>
 
 #include "common/arithmetic.h"
+#include "cpu/variants.h"
 
 namespace lri::cpu::LRI_VARIANT {
 
-#if defined(__AVX512F__) || defined(__aarch64__) || LRI_VECTOR_BYTES == 64
+using Variant = variant::LRI_VARIANT;
+
+#ifdef __aarch64__
 constexpr int kRegisters = 32;
 #else
-constexpr int kRegisters = 16;
+constexpr int kRegisters = Variant::kVectorBytes == 64 ? 32 : 16;
 #endif
 
 template <class T>
 struct Simd {
-  typedef T Vector __attribute__((vector_size(LRI_VECTOR_BYTES)));
+  typedef T Vector __attribute__((vector_size(Variant::kVectorBytes)));
 };
 template <class T>
 using Vec = typename Simd<T>::Vector;
 template <class T>
 using Mask = decltype(Vec<T>{} < Vec<T>{});
 template <class T>
-constexpr int kLanes = LRI_VECTOR_BYTES / sizeof(T);
+constexpr int kLanes = Variant::kVectorBytes / sizeof(T);
 
 template <class T>
 LRI_INLINE Vec<T> load_unaligned(const T* from) {
@@ -66,11 +69,12 @@ template <int kBlock, bool kOdd, class V, int... kLane>
 LRI_INLINE V interleave(V a, V b, std::integer_sequence<int, kLane...>) {
   constexpr int kCount = sizeof...(kLane);
 #ifdef __clang__
-  return __builtin_shufflevector(a, b, (kLane + (kLane & kBlock ? kCount - kBlock : 0) + kOdd * kBlock)...);
+  return __builtin_shufflevector(a, b,
+                                 (kLane + (kLane & kBlock ? kCount - kBlock : 0) + (kOdd ? kBlock : 0))...);
 #else
   using Indices = decltype(a < b);
-  return __builtin_shuffle(a, b,
-                           Indices{(kLane + (kLane & kBlock ? kCount - kBlock : 0) + kOdd * kBlock)...});
+  return __builtin_shuffle(
+      a, b, Indices{(kLane + (kLane & kBlock ? kCount - kBlock : 0) + (kOdd ? kBlock : 0))...});
 #endif
 }
 
@@ -79,7 +83,7 @@ LRI_INLINE Vec<T> interleave(Vec<T> a, Vec<T> b) {
   return interleave<kBlock, kOdd>(a, b, std::make_integer_sequence<int, kLanes<T>>());
 }
 
-// Of a square of kLanes vectors.
+// Transposes a square of kLanes vectors.
 template <class T, int kBlock = kLanes<T> / 2>
 LRI_INLINE void transpose(Vec<T>* v) {
   if constexpr (kBlock > 0) {

@@ -1,5 +1,4 @@
-// Applies a sparse matrix to each row of a small table.
-#include "cpu/variants.h"
+#include "cpu/sparse.h"
 
 namespace lri::cpu {
 namespace {

@@ -1,10 +1,11 @@
-// The checked launch, and the launchers that every path shares.
+// The checked launch, and the launchers that every family shares.
 #pragma once
 
 #include <cuda_runtime.h>
 
 #include <stdexcept>
 
+#include "common/sparse.h"
 #include "cuda/api.h"
 
 namespace lri::cuda {
@@ -19,9 +20,10 @@ struct Launcher {
   cudaStream_t stream;
   int shared_limit;
 
-  static Launcher on(int device, int shared_limit, void* stream) {
-    check(cudaSetDevice(device), "selecting the device");
-    return {static_cast<cudaStream_t>(stream), shared_limit};
+  // It makes the device the current one. The caller in Python restores the one before.
+  static Launcher on(const Device& device, void* stream) {
+    check(cudaSetDevice(device.index), "selecting the device");
+    return {static_cast<cudaStream_t>(stream), device.shared_limit};
   }
 
   void zero(void* data, size_t bytes) const {
@@ -51,5 +53,7 @@ struct Launcher {
 // total[column] becomes, or with `adds` gains, the sum of that column of `partials`, in a fixed order.
 void add_rows(const double* partials, int64_t rows, int64_t size, double* total, Launcher launch,
               bool adds = false);
+
+void sparse_product(const SparseProduct& product, Launcher launch);
 
 }  // namespace lri::cuda

@@ -46,20 +46,23 @@ LRI_KERNEL(double) sparse_product_kernel(const __grid_constant__ SparseProduct s
   }
 }
 
-void sparse_product(const SparseProduct& product, int device, void* stream) {
-  const Launcher launch = Launcher::on(device, 0, stream);
+void sparse_product(const SparseProduct& product, Launcher launch) {
   launch(sparse_product_kernel, ceil_div<int64_t>(product.rows * product.target_size, kBlock), kBlock, 0,
          product);
 }
 
-Device Device::numbered(int index) {
+Device describe(int index) {
   const auto attribute = [&](cudaDeviceAttr which) {
     int value;
     check(cudaDeviceGetAttribute(&value, which, index), "querying the device");
     return value;
   };
-  return {index, attribute(cudaDevAttrMultiProcessorCount),
-          attribute(cudaDevAttrMaxSharedMemoryPerBlockOptin)};
+  Device device{index};
+  device.capability =
+      10 * attribute(cudaDevAttrComputeCapabilityMajor) + attribute(cudaDevAttrComputeCapabilityMinor);
+  device.processors = attribute(cudaDevAttrMultiProcessorCount);
+  device.shared_limit = attribute(cudaDevAttrMaxSharedMemoryPerBlockOptin);
+  return device;
 }
 
 std::string why_unusable(int device) {

@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, run, add_arguments, summary in (
-        ("info", _info, None, "show the versions, the SIMD level and the path that each device takes"),
+        ("info", _info, None, "show the versions, the SIMD level and whether each device has the fused kernels"),
         ("check", _check, None, "test every operator on every device against plain PyTorch"),
         ("inspect", cohorts.inspect, cohorts.add_inspect, "read every case, and say what it holds and what is wrong"),
         ("features", cohorts.features, cohorts.add_features, "write a table of rotation invariant features"),

@@ -25,9 +25,10 @@ _DEFAULT = "default: %(default)s"
 
 def _add_cases(parser: argparse.ArgumentParser, one_scan: bool, count: str | None = None) -> None:
     add = parser.add_argument
-    add("cases", type=Path, nargs=count, help="a CSV or .xlsx table, a folder" + ", or a scan" * one_scan)  # type: ignore[arg-type]
+    forms = "a CSV or .xlsx table, a folder, or a scan" if one_scan else "a CSV or .xlsx table, or a folder"
+    add("cases", type=Path, nargs=count, help=forms)  # type: ignore[arg-type]
     if one_scan:
-        add("--mask", type=Path, help="of one scan")
+        add("--mask", type=Path, help="the mask, if there is one scan")
     else:
         add("--target", default="class", metavar="COLUMN", help=f"what is learned ({_DEFAULT})")
         add(
@@ -108,7 +109,7 @@ def add_features(parser: argparse.ArgumentParser) -> None:
     _add_cases(parser, one_scan=True)
     _add_files(parser, "the CSV file. A second run resumes", required=True, maps=True)
     add = parser.add_argument
-    add("--radius", type=float, nargs="+", action="extend", metavar="MM", help="of the balls (default: 3 6)")
+    add("--radius", type=float, nargs="+", action="extend", metavar="MM", help="the filters' radii (default: 3 6)")
     add("--clip", type=float, nargs=2, metavar=("LOW", "HIGH"), help="limit the intensities first")
     add("--bispectrum", action="store_true", help="add the features of shape that energies can't see")
 
@@ -140,7 +141,7 @@ def add_train(parser: argparse.ArgumentParser) -> None:
     add("--batch-size", type=int, help=_DEFAULT)
     add("--learning-rate", type=float, help=_DEFAULT)
     add("--decay", action="store_true", help="lower the rate to 0 along a cosine, as suits a short run")
-    add("--augment", action="store_true", help="turn each training scan by random right angles")
+    add("--augment", action="store_true", help="rotate each training scan by random right angles")
     add("--seed", type=int)
     add("--device")
     parser.set_defaults(**(scans.train.__kwdefaults__ or {}) | {"jobs": 1})

@@ -16,11 +16,11 @@ import scipy
 import torch
 from torch import Tensor
 
-from lri_cuda._backends import extension, plain
 from lri_cuda._config import Operands
 from lri_cuda._geometry.ball import Ball
 from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
 from lri_cuda._operator import registered
+from lri_cuda._paths import extension, plain
 from lri_cuda._precision import without_tf32
 from lri_cuda._version import __version__
 
@@ -29,7 +29,9 @@ _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-4, torch.float16: 2**-9, 
 
 def devices() -> list[torch.device]:
     found = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    return [torch.device(name) for name in found + ["mps"] * torch.backends.mps.is_available()]
+    if torch.backends.mps.is_available():
+        found.append("mps")
+    return [torch.device(name) for name in found]
 
 
 def _processor() -> str:
@@ -70,7 +72,7 @@ def _cases() -> Iterator[tuple[str, Any, str]]:
 
 
 def _errors(layer: Any, reduce: str, device: torch.device, dtype: torch.dtype) -> tuple[float, float]:
-    """Of the output and of the worst gradient, against plain PyTorch in float64 on the CPU."""
+    """The errors of the output and of the worst gradient, against plain PyTorch in float64 on the CPU."""
     config = layer._config(reduce)
     x = torch.randn(2, layer.in_channels, 9, 10, 11)
     values = [None if t is None else t.detach().to(dtype) for t in (x, *layer._filters(), layer.bias)]

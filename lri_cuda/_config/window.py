@@ -28,7 +28,7 @@ class Window(NamedTuple):
 
     @staticmethod
     def of(module: Any) -> Window:
-        """Of one of our layers, a Conv3d or a pooling."""
+        """The window of one of our layers, a Conv3d or a pooling."""
         padding = getattr(module, "padding", 0)
         padding = padding if isinstance(padding, str) else _three(padding)
         size, dilation = _three(module.kernel_size), _three(getattr(module, "dilation", 1))

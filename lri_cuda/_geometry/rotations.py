@@ -21,17 +21,17 @@ HALF_TURNS = np.array([np.diag(signs) for signs in ((1, 1, 1), (1, -1, -1), (-1,
 class RotationSet:
     matrices: np.ndarray  # [M, 3, 3], in the order that users see
     order: np.ndarray  # the kernels' orientation i is matrices[order[i]]
-    klein: bool  # the kernels' orientation 4c + h is half turn h after orientation 4c
+    half_turns: bool  # the kernels' orientation 4c + h is half turn h after orientation 4c
     mirrors: bool = False  # their coset 2c + 1 is coset 2c, negated
 
     @property
     def cosets(self) -> int:
-        return len(self.order) // (4 if self.klein else 1)
+        return len(self.order) // (4 if self.half_turns else 1)
 
     @property
     def representatives(self) -> np.ndarray:
         """The rotations that the kernels steer to."""
-        return self.matrices[self.order[:: 4 if self.klein else 1]]
+        return self.matrices[self.order[:: 4 if self.half_turns else 1]]
 
 
 @cache
@@ -43,7 +43,7 @@ def right_angles() -> np.ndarray:
 
 
 def turned_taps(points: np.ndarray, rotations: np.ndarray, side: int) -> np.ndarray:
-    """Turned by a right-angle R, a cubic kernel at p is its tap at R⁻¹p. This is that tap's flat index."""
+    """Rotated by a right-angle R, a cubic kernel at p is its tap at R⁻¹p. This is that tap's flat index."""
     return np.rint(points @ rotations + (side - 1) / 2).astype(int) @ [side * side, side, 1]
 
 
@@ -127,8 +127,8 @@ def _given(matrices: np.ndarray) -> RotationSet:
     turned = (HALF_TURNS @ matrices[:, None]).reshape(-1, 4, 9)
     distance, cosets = KDTree(matrices.reshape(-1, 9)).query(turned)
     order = cosets[cosets.min(axis=1) == np.arange(len(matrices))].ravel()
-    klein = distance.max() < 1e-13 and np.array_equal(np.sort(order), np.arange(len(matrices)))
-    return RotationSet(matrices, order if klein else np.arange(len(matrices)), bool(klein))
+    half_turns = distance.max() < 1e-13 and np.array_equal(np.sort(order), np.arange(len(matrices)))
+    return RotationSet(matrices, order if half_turns else np.arange(len(matrices)), bool(half_turns))
 
 
 @cached
@@ -138,9 +138,9 @@ def rotation_set(key: str) -> RotationSet:
         proper = rotation_set(key.removeprefix(MIRRORED))
         cosets = proper.order.reshape(proper.cosets, -1)
         order = np.concatenate([cosets, cosets + cosets.size], axis=1).ravel()
-        return RotationSet(np.concatenate([proper.matrices, 0.0 - proper.matrices]), order, proper.klein, True)
+        return RotationSet(np.concatenate([proper.matrices, 0.0 - proper.matrices]), order, proper.half_turns, True)
     if key.isdecimal() and is_named(int(key)):
-        return RotationSet(_named(int(key)), np.arange(int(key)), klein=int(key) > 1)
+        return RotationSet(_named(int(key)), np.arange(int(key)), half_turns=int(key) > 1)
     try:
         matrices = np.array(key.split(), dtype=float).reshape(-1, 3, 3)
     except ValueError:

@@ -19,7 +19,7 @@ _COSET_PARITIES = np.array([0, 7, 1, 6, 2, 5, 4, 3])
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """The layouts are those of `Buffers` in csrc/common/problem.h."""
+    """The layouts are those of csrc/common/basis.h and csrc/common/folded.h."""
 
     taps: np.ndarray
     weights: sparse.csr_array  # from the parameters of one filter and input channel
@@ -107,8 +107,8 @@ def steering_table(rotations: str, degree: int) -> sparse.csr_array:
 
 
 @cached
-def turn_table(rotations: str, degree: int) -> np.ndarray:
-    """The same matrices as [cosets, the entries of each degree's block]."""
+def wigner_table(rotations: str, degree: int) -> np.ndarray:
+    """The Wigner matrix of each coset's first rotation, as [cosets, the entries of each degree's block]."""
     blocks = steering_blocks(rotation_set(rotations).representatives, degree)
     entries = np.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
     return np.pad(entries, ((0, 0), (0, -entries.shape[1] % 4)))

@@ -1,4 +1,4 @@
-"""Whole networks: `convert` swaps the convolutions, and `make_equivariant` all that keeps a model from turning."""
+"""Whole networks: `convert` swaps the convolutions, and `make_equivariant` all that breaks equivariance."""
 
 from __future__ import annotations
 
@@ -27,8 +27,8 @@ def convert(
 ) -> Model:
     """A copy of `model` in which each spatial `nn.Conv3d` is a newly initialised `layer`, built with `options`.
 
-    Nothing else changes, so most networks still don't turn with their input: see `make_equivariant`. One warning
-    lists what keeps them from it. With `example_input`, strides are checked against the sizes that they really meet.
+    Nothing else changes, so most networks are still not equivariant: see `make_equivariant`. One warning
+    lists the modules at fault. With `example_input`, strides are checked against the sizes that they really meet.
 
     >>> convert(nn.Sequential(nn.Conv3d(1, 8, 5), nn.Conv3d(8, 2, 1)), max_degree=2)[0].max_degree
     2
@@ -53,7 +53,7 @@ def convert(
 def make_equivariant(
     model: Model, layer: type[Layer] = SLRIConv3d, *, example_input: Tensor | None = None, **options: Any
 ) -> Model:
-    """An untrained copy of `model`, with the same output shapes, that follows every right-angle rotation.
+    """An untrained copy of `model`, with the same output shapes, that is equivariant to the 24 rotations by 90°.
 
     - Each spatial `nn.Conv3d` becomes a `layer`, built with `options`, and with the values of `init_network`.
       S-LRI and G-LRI take the signed maximum, unless `absolute=True` is given.
@@ -62,7 +62,7 @@ def make_equivariant(
     - In a model with norms, a last 1×1×1 convolution that has PyTorch's small initial weights gets four times those.
 
     One warning lists what could not be mended or carried over. Code in a `forward` method is seen only with
-    `example_input`: the copy is run on noise of that shape, and the first module whose output doesn't turn is named.
+    `example_input`: the copy is run on noise of that shape, and the first module that isn't equivariant is named.
 
     >>> model = nn.Sequential(nn.Conv3d(1, 8, 3, 2, 1), nn.ReLU(), nn.ConvTranspose3d(8, 2, 2, 2))
     >>> import torch
@@ -82,8 +82,8 @@ def make_equivariant(
         faults += [(name, fault) for fault in [*windows.lopsided(module), *resampling.centre_windows(module)]]
     alike = windows.alike_axes(result)
     if not all(alike):
-        faults.append(("", windows.what_it_follows(alike)))
+        faults.append(("", windows.remaining_symmetry(alike)))
     if example_input is not None:
-        faults += probing.first_that_does_not_turn(result, example_input, alike)
+        faults += probing.first_not_equivariant(result, example_input, alike)
     _warn("make_equivariant could not mend or keep everything", faults)
     return result

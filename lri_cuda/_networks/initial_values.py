@@ -19,10 +19,10 @@ _HEAD_GAIN = 4
 
 
 class _Gains(NamedTuple):
-    """Of a filter, on a flat input."""
+    """The two parts of a filter's response to a flat input."""
 
     mixed: float  # the root mean square of a random mix of all channels, with round profiles
-    passed: float  # of one channel, as it is
+    passed: float  # the factor on the one input channel that it passes through
 
 
 _WITH_NORMS, _WITHOUT = _Gains(1.0, 0.0), _Gains(0.4, 0.95)

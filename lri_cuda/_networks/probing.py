@@ -77,8 +77,8 @@ def _error(turned: list[Tensor], upright: list[Tensor], rotation: np.ndarray) ->
     return max(map(relative_error, turned, expected), default=0.0)
 
 
-def first_that_does_not_turn(model: nn.Module, example: Tensor, alike: list[bool]) -> Faults:
-    """Tries a turn about each axis, from which all others follow: a quarter turn where the windows are `alike`."""
+def first_not_equivariant(model: nn.Module, example: Tensor, alike: list[bool]) -> Faults:
+    """Tries one rotation about each axis, since those generate the rest: 90° where windows are `alike`, else 180°."""
     if example.dim() != 5 or not example.is_floating_point():
         raise ValueError(
             f"example_input must be a floating-point tensor of shape [B, C, D, H, W], got {example.dtype} "
@@ -97,13 +97,13 @@ def first_that_does_not_turn(model: nn.Module, example: Tensor, alike: list[bool
         try:
             turned = _calls(probe, turn_exactly(x, rotation))
         except (RuntimeError, ValueError) as error:
-            return [("", f"it can't run on the turned example: {str(error).splitlines()[0]}")]
+            return [("", f"it can't run on the rotated example: {str(error).splitlines()[0]}")]
         if not (total := _error(turned[-1].outputs, upright[-1].outputs, rotation)) > _TOLERANCE:
             continue
         for first, second in zip(turned, upright, strict=False):
             if _error(first.outputs, second.outputs, rotation) > _TOLERANCE:
-                fault = f"its output is the first that doesn't turn, and the model's is off by {total:.2g}"
+                fault = f"its output is the first that isn't equivariant, and the model's is off by {total:.2g}"
                 if _error(first.inputs, second.inputs, rotation) > _TOLERANCE:
-                    fault += f". Its input doesn't turn either, so see the forward of {first.caller or 'the model'}"
+                    fault += f". Its input isn't either, so see the forward of {first.caller or 'the model'}"
                 return [(first.name, fault)]
     return []

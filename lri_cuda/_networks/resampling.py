@@ -71,7 +71,7 @@ def centre_windows(module: nn.Module) -> list[str]:
     if not isinstance(module, WINDOWED) or max(Window.of(module).stride) == 1:
         return []
     if getattr(module, "return_indices", False):
-        return ["it returns indices, so it stays as it is, and turns only where its stride tiles the input"]
+        return ["it returns indices, so it stays as it is, and is equivariant only if its stride leaves no voxels over"]
     if tile_input not in private.pre_hooks(module):
         module.register_forward_pre_hook(tile_input, with_kwargs=True)
     return []

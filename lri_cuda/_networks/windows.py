@@ -32,14 +32,14 @@ def differs_between_axes(module: nn.Module) -> bool:
 
 
 def alike_axes(model: nn.Module) -> list[bool]:
-    """For each axis, whether all windows treat the other two alike, so that a quarter turn about it is followed."""
+    """For each axis, whether all windows treat the other two alike, as equivariance to 90° about it needs."""
     found = [_along_axes(module) for module in model.modules()]
     return [all(axes[a - 1] == axes[a - 2] for axes in found) for a in range(3)]
 
 
-def what_it_follows(alike: list[bool]) -> str:
+def remaining_symmetry(alike: list[bool]) -> str:
     kept = f"8 rotations that keep its slice axis, {'DHW'[alike.index(True)]}" if any(alike) else "4 half turns"
-    return f"its kernels or strides differ between axes, so it follows only the {kept}"
+    return f"its kernels or strides differ between axes, so it is equivariant to only the {kept}"
 
 
 def lopsided(module: nn.Module) -> list[str]:

@@ -7,12 +7,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lri_cuda import _limits
-from lri_cuda._backends.plain import weighted_sums
 from lri_cuda._config import Config, Operands, table_dtype
 from lri_cuda._config.checks import require_tensor
 from lri_cuda._config.window import Window
 from lri_cuda._operator import registered
 from lri_cuda._operator.symbolic import one_node
+from lri_cuda._paths.plain import weighted_sums
 
 
 def _pad_axis(x: Tensor, dim: int, before: int, after: int, mode: str) -> Tensor:

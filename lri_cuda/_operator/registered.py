@@ -2,7 +2,7 @@
 
 Exported programs hold `lri_cuda::conv`. Its arguments are the layer's own parameters and settings, so the
 kernels' tables are free to change. The other two operators are its halves under autograd. Each of the three
-chooses its path when it runs, so a compiled graph holds for any build, also when it comes from the disk cache.
+chooses its passes when it runs, so a compiled graph holds for any build, also when it comes from the disk cache.
 """
 
 from __future__ import annotations
@@ -16,11 +16,11 @@ from torch import Tensor
 from torch.utils.flop_counter import register_flop_formula
 
 from lri_cuda import _torch_private as private
-from lri_cuda._backends import calls, extension, paths, plain
-from lri_cuda._backends.problem import winner_layout
-from lri_cuda._backends.work import multiply_adds
 from lri_cuda._config import Config, Operands
 from lri_cuda._config.checks import check
+from lri_cuda._paths import calls, choose, extension, plain
+from lri_cuda._paths.flops import multiply_adds
+from lri_cuda._paths.problem import winner_layout
 
 _ARGUMENTS = (
     "Tensor input, Tensor weight, Tensor? coefficients, Tensor? bias, Tensor? mask, str kind, int[] size, str ball, "
@@ -63,7 +63,7 @@ def _prepared(arguments: Sequence[Any]) -> tuple[calls.Call, Operands]:
 
 
 def _plain(reason: str, operands: Operands, config: Config, recompute: bool = False) -> Tensor:
-    paths.warn_of(paths.PLAIN, reason)
+    choose.warn_of_slow(choose.PLAIN_WORDS, reason)
     return plain.forward(operands, config, recompute=recompute)
 
 
@@ -227,7 +227,7 @@ def conv(operands: Operands, config: Config) -> Tensor:
         if not torch.is_grad_enabled() or not any(t is not None and t.requires_grad for t in operands):
             return call.forward(operands, keep=False).result
         if (
-            not call.path.slow
+            isinstance(call, calls.FusedCall)
             and config.reduce != "argmax"
             and (operands.mask is None or not operands.mask.requires_grad)
         ):

@@ -46,7 +46,7 @@ class Patch(NamedTuple):
         return Patch(data, mask, affine)
 
     def unsheared(self) -> Patch:
-        """Its slices keep their planes, and each is shifted within its own."""
+        """The patch on a right-angled grid. Its slices keep their planes, and each is shifted within its own."""
         if not is_sheared(self.affine):
             return self
         columns = self.affine[:3, :3]

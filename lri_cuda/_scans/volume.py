@@ -42,7 +42,7 @@ class Scan:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of `data`."""
+        """The shape of `data`."""
         return self._stored.shape
 
     @property
@@ -114,7 +114,7 @@ def bounds(values: np.ndarray) -> tuple[slice, ...]:
 
 
 def shifted(affine: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Of the box that starts at this voxel."""
+    """The affine of the box that starts at this voxel."""
     result = affine.copy()
     result[:3, 3] += affine[:3, :3] @ start
     return result

@@ -19,8 +19,8 @@ struct Bispectrum {
   }
   static constexpr int sums(const Problem&) { return kMeanSums; }
 
-  template <int kPitch, class Shape, class V, class Site>
-  static LRI_INLINE void forward(Shape, const V* r, const Site& site) {
+  template <int kPitch, class Shape, class V, class Epilogue>
+  static LRI_INLINE void forward(Shape, const V* r, const Epilogue& epilogue) {
     constexpr int kChannels = channels(Shape::kDegree);
     V values[kChannels];
     each_integral<kPitch, Shape>(r, [&](auto channel, V value) LRI_LAMBDA { values[channel.value] = value; });
@@ -33,16 +33,17 @@ struct Bispectrum {
 #else
       const V value = values[channel];
 #endif
-      site.emit(channel, site.p.option ? signed_log(value) : value);
+      epilogue.emit(channel, epilogue.p.option ? signed_log(value) : value);
     }
   }
 
-  template <int kPitch, class Shape, class V, class Site>
-  static LRI_INLINE void backward(Shape shape, V* r, const Site& site) {
+  template <int kPitch, class Shape, class V, class Epilogue>
+  static LRI_INLINE void backward(Shape shape, V* r, const Epilogue& epilogue) {
     V grad[Shape::kResponses] = {};
     each_integral<kPitch, Shape>(r, [&](auto channel, V value) LRI_LAMBDA {
-      V upstream = site.upstream(channel.value, site.p.option && site.p.relu ? signed_log(value) : value);
-      if (site.p.option) upstream = quotient(upstream, 1 + magnitude(value));
+      V upstream =
+          epilogue.upstream(channel.value, epilogue.p.option && epilogue.p.relu ? signed_log(value) : value);
+      if (epilogue.p.option) upstream = quotient(upstream, 1 + magnitude(value));
       each_coupling<Shape::kDegree, channel.value>([&](auto t) LRI_LAMBDA {
         const V factor = Number<V>(t.weight) * upstream, with_k = factor * r[t.k * kPitch];
         grad[t.i] += with_k * r[t.j * kPitch];

@@ -40,7 +40,7 @@ LRI_INLINE constexpr double legendre(int n, int order, int k) {
          ((1 << n) * factorial(k) * factorial(n - k) * factorial(2 * k - n - order));
 }
 
-// Of z^power (1 - z²)^rings, from -1 to 1, for an even power.
+// The integral of z^power (1 - z²)^rings from -1 to 1, for an even power.
 LRI_INLINE constexpr double moment(int power, int rings) {
   double result = 2.0 / (power + 1);
   for (int i = 1; i <= rings; ++i) result *= 2.0 * i / (power + 1 + 2 * i);

@@ -13,16 +13,17 @@ struct Energy {
   static constexpr int channels(int degree) { return degree + 1; }
   static constexpr int sums(const Problem&) { return kMeanSums; }
 
-  template <int kPitch, class Shape, class V, class Site>
-  static LRI_INLINE void forward(Shape shape, const V* r, const Site& site) {
-    each_energy<kPitch>(shape, r, [&](int degree, V energy) LRI_LAMBDA { site.emit(degree, energy); });
+  template <int kPitch, class Shape, class V, class Epilogue>
+  static LRI_INLINE void forward(Shape shape, const V* r, const Epilogue& epilogue) {
+    each_energy<kPitch>(shape, r, [&](int degree, V energy) LRI_LAMBDA { epilogue.emit(degree, energy); });
   }
 
-  template <int kPitch, class Shape, class V, class Site>
-  static LRI_INLINE void backward(Shape shape, V* r, const Site& site) {
+  template <int kPitch, class Shape, class V, class Epilogue>
+  static LRI_INLINE void backward(Shape shape, V* r, const Epilogue& epilogue) {
     V grad[Shape::kDegree + 1] = {};
-    each_energy<kPitch>(
-        shape, r, [&](int degree, V energy) LRI_LAMBDA { grad[degree] = 2 * site.upstream(degree, energy); });
+    each_energy<kPitch>(shape, r, [&](int degree, V energy) LRI_LAMBDA {
+      grad[degree] = 2 * epilogue.upstream(degree, energy);
+    });
     shape.each([&](Term t) LRI_LAMBDA { r[t.response * kPitch] *= grad[t.degree]; });
   }
 

@@ -1,7 +1,7 @@
 // The stencil of a common box size. Its weights are constants of the code, and those that are zero cost
 // nothing.
 //
-// It marches along the row. Each column of neighbours is loaded and folded once, and adds to the kW outputs
+// It slides along the row. Each column of neighbours is loaded and folded once, and adds to the kW outputs
 // whose windows hold it.
 #pragma once
 
@@ -50,20 +50,20 @@ template <int kD, int kH, int kW, int kN>
 struct Box {
   using Shape = Harmonics<kN>;
   using Basis = BoxBasis<kD, kH, kW, kN>;
-  static constexpr bool kMarches = true;
-  static constexpr int kTogether =
-      kD == 3 ? 2 : 1;  // columns of one turn of the loop, which spares moving the window
+  static constexpr bool kSlides = true;
+  // On CUDA, unrolling the loop over this many columns spares moving the window between registers.
+  static constexpr int kTogether = kD == 3 ? 2 : 1;
   static constexpr int kState = kW * Shape::kResponses;
   static constexpr int kKnots = Basis::kKnots, kMissing = kD % 2 && kH % 2 && kW % 2 ? kN : 0;
   static constexpr int kMaps = kKnots * (kN + 1) - kMissing;
 
-  static bool takes(const Problem& p) {
+  static bool takes(const MixedProblem& p) {
     return p.kernel[0] == kD && p.kernel[1] == kH && p.kernel[2] == kW && p.degree == kN && !p.ball &&
            p.knots == kKnots && p.dilation[2] == 1 && p.stride[2] <= kW;
   }
 
   template <class View, class Emit>
-  static LRI_INLINE void respond(const Problem& p, const Buffers&, const View& tables, int count,
+  static LRI_INLINE void forward(const MixedProblem& p, const MixedBuffers&, const View& tables, int count,
                                  Emit&& emit) {
     using V = typename View::Value;
     const Lines<View> view(tables);
@@ -87,18 +87,18 @@ struct Box {
   }
 
   template <class V>
-  static LRI_INLINE void before_spread(V*) {}
+  static LRI_INLINE void prepare_backward(V*) {}
 
-  // The maps of different degrees have nothing in common, so each degree may march alone.
+  // The maps of different degrees have nothing in common, so each degree may slide alone.
   template <class View, class Store>
-  static LRI_INLINE void spread(const Problem&, const Buffers&, const View& tables, int count,
-                                Store&& store) {
+  static LRI_INLINE void backward(const MixedProblem&, const MixedBuffers&, const View& tables, int count,
+                                  Store&& store) {
     const Lines<View> view(tables);
     if constexpr (kScalar<typename View::Value> && kW == 3) {
-      spread_degrees<0, kN>(view, count, store);
+      backward_degrees<0, kN>(view, count, store);
     } else {
       each_index<kN + 1>([&](auto n) LRI_LAMBDA {
-        spread_degrees<decltype(n)::value, decltype(n)::value>(view, count, store);
+        backward_degrees<decltype(n)::value, decltype(n)::value>(view, count, store);
       });
     }
   }
@@ -116,7 +116,7 @@ struct Box {
     uint32_t line[kD][kH];
 
     LRI_INLINE explicit Lines(const View& view) : View(view) {
-      each_index<kSummed * kD * kH>([&](int i) LRI_LAMBDA {
+      each_index<(kSummed ? kD * kH : 0)>([&](int i) LRI_LAMBDA {
         line[i / kH][i % kH] = view.d[i / kH] + view.h[i % kH];
         asm("" : "+r"(line[i / kH][i % kH]));  // or the compiler would add them anew for each column
       });
@@ -239,7 +239,7 @@ struct Box {
   }
 
   template <int kLow, int kHigh, class View, class Store>
-  static LRI_INLINE void spread_degrees(const View& view, int count, Store& store) {
+  static LRI_INLINE void backward_degrees(const View& view, int count, Store& store) {
     using V = typename View::Value;
     Window<kW, kMaps, V> window;
     LRI_UNROLL_ON_CUDA(kTogether)

@@ -8,13 +8,13 @@ namespace lri {
 template <int kN>
 struct Shells {
   using Shape = Harmonics<kN>;
-  static constexpr bool kMarches = false;
+  static constexpr bool kSlides = false;
   static constexpr int kState = Shape::kResponses;
 
-  static bool takes(const Problem& p) { return p.degree == kN; }
+  static bool takes(const MixedProblem& p) { return p.degree == kN; }
 
   template <class View, class Emit>
-  static LRI_INLINE void respond(const Problem& p, const Buffers& b, const View& view, int count,
+  static LRI_INLINE void forward(const MixedProblem& p, const MixedBuffers& b, const View& view, int count,
                                  Emit&& emit) {
     using V = typename View::Value;
     LRI_ROLLED
@@ -39,11 +39,11 @@ struct Shells {
   }
 
   template <class V>
-  static LRI_INLINE void before_spread(V*) {}
+  static LRI_INLINE void prepare_backward(V*) {}
 
   template <class View, class Store>
-  static LRI_INLINE void spread(const Problem& p, const Buffers& b, const View& view, int count,
-                                Store&& store) {
+  static LRI_INLINE void backward(const MixedProblem& p, const MixedBuffers& b, const View& view, int count,
+                                  Store&& store) {
     using V = typename View::Value;
     LRI_ROLLED
     for (int voxel = 0; voxel < count; ++voxel) {
@@ -65,7 +65,7 @@ struct Shells {
   }
 
  private:
-  static LRI_INLINE int first_map(const Problem& p, int knot) {
+  static LRI_INLINE int first_map(const MixedProblem& p, int knot) {
     return knot ? knot * (kN + 1) - p.missing_maps() : 0;
   }
 
@@ -79,8 +79,8 @@ struct Shells {
 
   // Calls f(its eight mirror images, its row of the basis) for each tap that a knot touches.
   template <class View, class F>
-  static LRI_INLINE void each_tap(const Problem& p, const Buffers& b, const View& view, int voxel, int knot,
-                                  F&& f) {
+  static LRI_INLINE void each_tap(const MixedProblem& p, const MixedBuffers& b, const View& view, int voxel,
+                                  int knot, F&& f) {
     const auto* basis =
         static_cast<const typename View::Number*>(b.basis) + knot * p.taps * padded(Shape::kResponses);
     const uint32_t* along[3] = {view.d, view.h, view.w + voxel * p.kernel[2]};

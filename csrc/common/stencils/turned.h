@@ -10,13 +10,14 @@ namespace lri {
 template <int kCosets>
 struct Turned {
   using Shape = Cosets<kCosets>;
-  static constexpr bool kMarches = false;
+  static constexpr bool kSlides = false;
   static constexpr int kState = Shape::kResponses;
 
-  static bool takes(const Problem& p) { return p.cosets == kCosets; }
+  static bool takes(const MixedProblem& p) { return p.cosets == kCosets; }
 
   template <class View, class Emit>
-  static LRI_INLINE void respond(const Problem& p, const Buffers&, const View& view, int count, Emit&& emit) {
+  static LRI_INLINE void forward(const MixedProblem& p, const MixedBuffers&, const View& view, int count,
+                                 Emit&& emit) {
     LRI_ROLLED
     for (int voxel = 0; voxel < count; ++voxel) {
       typename View::Value r[Shape::kResponses] = {};
@@ -24,7 +25,7 @@ struct Turned {
         each_place(view, part,
                    [&](int orientation, auto cell) LRI_LAMBDA { r[orientation] += view.load(cell, tap); });
       });
-      before_spread(r);
+      prepare_backward(r);
       emit(voxel, r);
     }
   }
@@ -32,7 +33,7 @@ struct Turned {
   // Between a coset's four orientations and its four characters, which poolings expect. It is its own
   // transpose.
   template <class V>
-  static LRI_INLINE void before_spread(V* r) {
+  static LRI_INLINE void prepare_backward(V* r) {
     LRI_UNROLL
     for (int coset = 0; coset < kCosets; ++coset, r += 4) {
       const V a = r[0] + r[1], b = r[0] - r[1], c = r[2] + r[3], d = r[2] - r[3];
@@ -41,8 +42,8 @@ struct Turned {
   }
 
   template <class View, class Store>
-  static LRI_INLINE void spread(const Problem& p, const Buffers&, const View& view, int count,
-                                Store&& store) {
+  static LRI_INLINE void backward(const MixedProblem& p, const MixedBuffers&, const View& view, int count,
+                                  Store&& store) {
     LRI_ROLLED
     for (int voxel = 0; voxel < count; ++voxel) {
       each_tap(p, view, voxel, [&](int tap, const auto& part) LRI_LAMBDA {
@@ -58,7 +59,7 @@ struct Turned {
  private:
   // Calls f(tap, part). part[a][b][mirrored] is the offset along axis a of the tap's coordinate b.
   template <class View, class F>
-  static LRI_INLINE void each_tap(const Problem& p, const View& view, int voxel, F&& f) {
+  static LRI_INLINE void each_tap(const MixedProblem& p, const View& view, int voxel, F&& f) {
     const int side = p.kernel[0];
     const uint32_t* along[3] = {view.d, view.h, view.w + voxel * side};
     uint32_t part[3][3][2];
@@ -97,10 +98,11 @@ struct Turned {
 struct TurnedCube : Turned<6> {
   static constexpr int kState = 24 + 2 * 27;
 
-  static bool takes(const Problem& p) { return p.cosets == 6 && p.kernel[0] == 3; }
+  static bool takes(const MixedProblem& p) { return p.cosets == 6 && p.kernel[0] == 3; }
 
   template <class View, class Emit>
-  static LRI_INLINE void respond(const Problem&, const Buffers&, const View& view, int count, Emit&& emit) {
+  static LRI_INLINE void forward(const MixedProblem&, const MixedBuffers&, const View& view, int count,
+                                 Emit&& emit) {
     using V = typename View::Value;
     constexpr int kAtOnce = std::is_arithmetic_v<V> ? 24 : 8;  // sums that stay in registers
     each_voxel(view, count, [&](int voxel, const auto* cells) LRI_LAMBDA {
@@ -111,13 +113,14 @@ struct TurnedCube : Turned<6> {
         if constexpr (kAtOnce < 24)
           asm("" ::: "memory");  // or loads would be kept for the next part, on the stack
       });
-      before_spread(r);
+      prepare_backward(r);
       emit(voxel, r);
     });
   }
 
   template <class View, class Store>
-  static LRI_INLINE void spread(const Problem&, const Buffers&, const View& view, int count, Store&& store) {
+  static LRI_INLINE void backward(const MixedProblem&, const MixedBuffers&, const View& view, int count,
+                                  Store&& store) {
     each_voxel(view, count, [&](int voxel, const auto* cells) LRI_LAMBDA {
       each_index<27>([&](auto tap) LRI_LAMBDA {
         store(voxel, tap, total<decltype(tap)::value>(view, cells, std::make_integer_sequence<int, 24>()));

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "common/arithmetic.h"
+#include "common/mixing.h"
 #include "common/ranges.h"
 
 namespace lri {
@@ -34,13 +35,13 @@ struct Reach {
   }
   LRI_INLINE int at(int own, int k) const { return at(int64_t(own) * step + int64_t(k) * tap); }
 
-  // The table along the row. A marching stencil has an entry for each column that it passes, and the others
+  // The table along the row. A sliding stencil has an entry for each column that it passes, and the others
   // one for each voxel and tap.
-  LRI_INLINE int entries(bool marches, int voxels, int taps) const {
-    return marches ? (voxels - 1) * step + taps : voxels * taps;
+  LRI_INLINE int entries(bool slides, int voxels, int taps) const {
+    return slides ? (voxels - 1) * step + taps : voxels * taps;
   }
-  LRI_INLINE int entry(bool marches, int index, int taps) const {
-    return marches ? at(index - (tap < 0 ? taps - 1 : 0)) : at(index / taps, index % taps);
+  LRI_INLINE int entry(bool slides, int index, int taps) const {
+    return slides ? at(index - (tap < 0 ? taps - 1 : 0)) : at(index / taps, index % taps);
   }
 };
 

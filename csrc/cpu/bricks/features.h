@@ -5,7 +5,7 @@
 #include "cpu/bricks/panels.h"
 #include "cpu/bricks/small_cube.h"
 
-namespace lri::cpu::LRI_VARIANT {
+namespace lri::cpu::LRI_VARIANT::bricks {
 
 // Calls f(axes, position's staged input, image offsets, its first sum) for each tap and position of a run.
 template <class Staged, class Sum, class F>
@@ -55,31 +55,30 @@ __attribute__((noinline)) void unfold(const Band& band, const Vec<T>* sums, cons
 // The weights and the basis in the order of their panels. All threads share them.
 template <class T>
 struct Packed {
-  T *mix, *unmix, *basis, *gathers;
+  T *mix, *mix_backward, *basis, *gathers;
   int64_t kernels;  // that have gathers: each channel's, or the one basis
 
   // `mixes` says whether the responses will come from chunks of features.
   Packed(const Plan& plan, Arena& arena, bool mixes, bool transposed)
-      : kernels(plan.problem.moments() ? 1
-                : mixes                ? 0
-                                       : plan.problem.in_channels()),
+      : kernels(plan.problem.moments ? 1
+                : mixes              ? 0
+                                     : plan.problem.in_channels()),
         mixes_(mixes) {
     mix = arena.take<T>(mixes ? plan.mix_size * plan.problem.groups : 0);
-    unmix = arena.take<T>(transposed ? plan.mix_size * plan.problem.groups : 0);
+    mix_backward = arena.take<T>(transposed ? plan.mix_size * plan.problem.groups : 0);
     basis = arena.take<T>(plan.basis_size), gathers = arena.take<T>(kernels * plan.gather_size);
   }
 
   // Call it from every thread of the team.
-  void fill(const Plan& plan, const Buffers& buffers) const {
-    const Problem& p = plan.problem;
+  void fill(const Plan& plan, const FoldedBuffers& buffers) const {
+    const FoldedProblem& p = plan.problem;
     const T* whole_basis = static_cast<const T*>(buffers.basis);
     const int64_t parts = plan.lines.size();
 #pragma omp for nowait
     for (int64_t item = 0; item < kernels * parts; ++item) {
       const int64_t kernel = item / parts, first = kernel / p.channels * p.filters * p.filter_weights() +
                                                    kernel % p.channels * p.pair_weights();
-      pack(plan.lines[item % parts],
-           p.moments() ? whole_basis : static_cast<const T*>(buffers.weights) + first,
+      pack(plan.lines[item % parts], p.moments ? whole_basis : static_cast<const T*>(buffers.folded) + first,
            gathers + kernel * plan.gather_size);
     }
 #pragma omp for nowait
@@ -92,13 +91,13 @@ struct Packed {
 #pragma omp for
     for (int64_t item = 0; item < p.groups * chunks; ++item) {
       const int64_t group = item / chunks;
-      const T* table = static_cast<const T*>(buffers.weights) + group * p.filters * p.filter_weights();
+      const T* table = static_cast<const T*>(buffers.folded) + group * p.filters * p.filter_weights();
       for (const Panel& panel : plan.chunks[item % chunks].mix) {
         if (mixes_) pack(panel, table, mix + group * plan.mix_size);
       }
       if (!buffers.want.grad_input) continue;
-      for (const Panel& panel : plan.chunks[item % chunks].unmix)
-        pack(panel, table, unmix + group * plan.mix_size);
+      for (const Panel& panel : plan.chunks[item % chunks].mix_backward)
+        pack(panel, table, mix_backward + group * plan.mix_size);
     }
   }
 
@@ -112,7 +111,7 @@ void extract(const Plan& plan, const Chunk& chunk, const Packed<T>& packed, cons
              const int32_t* positions, Vec<T>* sums, Vec<T>* features) {
   staged += chunk.first_channel * plan.staged;
   for (int c = 0; c < chunk.channels; ++c, staged += plan.staged, features += chunk.channel_rows * kRun) {
-    if (!plan.problem.moments()) {
+    if (!plan.problem.moments) {
       fold<T>(plan.bands[chunk.band], staged, positions, features);
       continue;
     }
@@ -124,7 +123,7 @@ void extract(const Plan& plan, const Chunk& chunk, const Packed<T>& packed, cons
 }
 
 // Whether the responses can do without features.
-inline bool gathers_responses(const Plan& plan) { return !plan.problem.moments() && !plan.lines.empty(); }
+inline bool gathers_responses(const Plan& plan) { return !plan.problem.moments && !plan.lines.empty(); }
 
 template <class T>
 void gather_responses(const Plan& plan, const Packed<T>& packed, int64_t group, const Vec<T>* staged,
@@ -137,17 +136,18 @@ void gather_responses(const Plan& plan, const Packed<T>& packed, int64_t group, 
 
 // The transpose of `extract`: adds the features' gradient to that of the staged input.
 template <class T>
-void spread(const Plan& plan, const Chunk& chunk, const T* basis, const Vec<T>* features,
-            const int32_t* positions, Vec<T>* sums, Vec<T>* staged) {
+void extract_backward(const Plan& plan, const Chunk& chunk, const T* basis, const Vec<T>* features,
+                      const int32_t* positions, Vec<T>* sums, Vec<T>* staged) {
   staged += chunk.first_channel * plan.staged;
   for (int c = 0; c < chunk.channels; ++c, staged += plan.staged, features += chunk.channel_rows * kRun) {
-    if (!plan.problem.moments()) {
+    if (!plan.problem.moments) {
       unfold<T>(plan.bands[chunk.band], features, positions, staged);
       continue;
     }
 
-    if (with_small_cube(plan,
-                        [&](auto shape) { cube_spread(shape, plan, basis, features, positions, staged); }))
+    if (with_small_cube(plan, [&](auto shape) {
+          cube_moments_backward(shape, plan, basis, features, positions, staged);
+        }))
       continue;
     for (const Band& band : plan.bands) {
       multiply(band.from_moments, basis, features, sums);
@@ -156,4 +156,4 @@ void spread(const Plan& plan, const Chunk& chunk, const T* basis, const Vec<T>* 
   }
 }
 
-}  // namespace lri::cpu::LRI_VARIANT
+}  // namespace lri::cpu::LRI_VARIANT::bricks

@@ -6,7 +6,7 @@
 
 #include "cpu/bricks/plan.h"
 
-namespace lri::cpu {
+namespace lri::cpu::bricks {
 namespace {
 
 constexpr int kLinesBytes = 64 << 10;
@@ -16,21 +16,38 @@ struct Column {
   float scale;  // tables count eight images of a tap
 };
 
-// Of a run, in rough cycles: loads or multiply-adds set the pace, and each row is read and written.
-double gather_cost(int rows, int columns) {
-  return columns * std::max(2.0 * rows, 4.0 * ceil_div(rows, 3) + 0.5 * rows) + 6.0 * rows +
-         (rows > 2 ? 50 : 30);
-}
+// The rough cycles that one gather takes for a run. The constants are in lri_cuda/_paths/rates.json.
+class GatherCost {
+ public:
+  explicit GatherCost(const Resources& r)
+      : multiply_add_(r.constant("gather_multiply_add_cycles")),
+        loads_(r.constant("gather_load_cycles")),
+        weight_(r.constant("gather_weight_cycles")),
+        row_(r.constant("gather_row_cycles")),
+        short_start_(r.constant("short_gather_start_cycles")),
+        tall_start_(r.constant("tall_gather_start_cycles")) {}
+
+  // Either the multiply-adds or the loads set the pace, and three rows share their loads.
+  double operator()(int rows, int columns) const {
+    const double column = std::max(multiply_add_ * rows, loads_ * ceil_div(rows, 3) + weight_ * rows);
+    return columns * column + row_ * rows + (rows > 2 ? tall_start_ : short_start_);
+  }
+
+ private:
+  double multiply_add_, loads_, weight_, row_, short_start_, tall_start_;
+};
 
 class LinePlanner {
  public:
-  LinePlanner(Plan& plan, const int32_t* taps, const void* basis, const MomentRows& rows)
-      : plan_(plan),
+  LinePlanner(Plan& plan, const int32_t* taps, const void* basis, const MomentRows& rows,
+              const Resources& resources)
+      : cost_(resources),
+        plan_(plan),
         p_(plan.problem),
         taps_(taps),
         basis_(basis),
         rows_(rows),
-        bytes_(plan.variant->vector_bytes) {}
+        bytes_(plan.vector_bytes) {}
 
   void run() {
     const Axis& w = plan_.axis[2];
@@ -82,7 +99,7 @@ class LinePlanner {
 
   void finish() {
     for (int parity = 0; parity < 8; ++parity) {
-      p_.moments() ? gather_moments(parity) : gather_responses(parity);
+      p_.moments ? gather_moments(parity) : gather_responses(parity);
       columns_[parity].clear();
     }
     plan_.sum_rows = std::max(plan_.sum_rows, ceil_div(plan_.lines.back().rows * plan_.line_pitch, kRun));
@@ -127,7 +144,7 @@ class LinePlanner {
       for (size_t to = from; to < groups.size(); ++to) {
         last = std::max(last, groups[to].first.second), columns += int(groups[to].second.size());
         const int rows = (last + 1 - groups[from].first.first) * int(harmonics.size());
-        const double cost = gather_cost(rows, columns) + least[to + 1];
+        const double cost = cost_(rows, columns) + least[to + 1];
         if (cost < least[from]) least[from] = cost, end[from] = to + 1;
       }
     }
@@ -147,7 +164,7 @@ class LinePlanner {
   }
 
   void add_gathers(const Side& rows, const std::vector<Column>& columns, bool odd) {
-    const int64_t tap_pitch = p_.moments() ? padded(p_.responses()) : p_.entries();
+    const int64_t tap_pitch = p_.moments ? padded(p_.responses()) : p_.entries();
     const int apart = plan_.shares_lines ? plan_.axis[2].tap : 1;
     for (int first = 0, count; first < rows.size(); first += count) {
       count = ceil_div(rows.size() - first, ceil_div(rows.size() - first, kGatherRows));
@@ -169,8 +186,9 @@ class LinePlanner {
     }
   }
 
+  const GatherCost cost_;
   Plan& plan_;
-  const Problem& p_;
+  const FoldedProblem& p_;
   const int32_t* taps_;
   const void* basis_;
   const MomentRows& rows_;
@@ -181,8 +199,9 @@ class LinePlanner {
 
 }  // namespace
 
-void plan_lines(Plan& plan, const int32_t* taps, const void* basis, const MomentRows& rows) {
-  LinePlanner(plan, taps, basis, rows).run();
+void plan_lines(Plan& plan, const int32_t* taps, const void* basis, const MomentRows& rows,
+                const Resources& resources) {
+  LinePlanner(plan, taps, basis, rows, resources).run();
 }
 
-}  // namespace lri::cpu
+}  // namespace lri::cpu::bricks

@@ -2,10 +2,9 @@
 // lines are read, so its sums are never stored.
 #pragma once
 
-#include "cpu/bricks/plan.h"
-#include "cpu/simd.h"
+#include "cpu/bricks/vectors.h"
 
-namespace lri::cpu::LRI_VARIANT {
+namespace lri::cpu::LRI_VARIANT::bricks {
 
 // The staged voxels along W that a run reads, in the order in which a line holds them.
 struct Window {
@@ -20,7 +19,7 @@ struct Window {
       const bool follows = v && plan.shares_lines && positions[v] - positions[v - 1] == w.step;
       first[v] = follows ? first[v - 1] + w.step : count;
       for (; count < first[v] + span; ++count)
-        voxel[count] = int64_t(positions[v] + (count - first[v]) * apart) * LRI_VECTOR_BYTES;
+        voxel[count] = int64_t(positions[v] + (count - first[v]) * apart) * Variant::kVectorBytes;
     }
   }
 };
@@ -124,4 +123,4 @@ void pack(const Lines& lines, const T* table, T* packed) {
   }
 }
 
-}  // namespace lri::cpu::LRI_VARIANT
+}  // namespace lri::cpu::LRI_VARIANT::bricks

@@ -1,10 +1,9 @@
 // Register-blocked products with a panel, and the gradient of its weights.
 #pragma once
 
-#include "cpu/bricks/plan.h"
-#include "cpu/simd.h"
+#include "cpu/bricks/vectors.h"
 
-namespace lri::cpu::LRI_VARIANT {
+namespace lri::cpu::LRI_VARIANT::bricks {
 
 // Rows of kRun accumulators that fit in the vector registers.
 constexpr int kTileRows = kRegisters / 16 * 3;
@@ -168,4 +167,4 @@ inline void unpack(const Panel& panel, const double* gradient, double* table) {
   }
 }
 
-}  // namespace lri::cpu::LRI_VARIANT
+}  // namespace lri::cpu::LRI_VARIANT::bricks

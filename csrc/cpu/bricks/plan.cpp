@@ -7,7 +7,7 @@
 
 #include "common/shapes.h"
 
-namespace lri::cpu {
+namespace lri::cpu::bricks {
 namespace {
 
 constexpr int kBandBytes = 48 << 10, kMomentChunkBytes = 96 << 10;
@@ -28,8 +28,13 @@ struct Line {
 
 class Planner {
  public:
-  Planner(Plan& plan, const int32_t* taps, const void* basis)
-      : plan_(plan), p_(plan.problem), taps_(taps), basis_(basis), pitch_(padded(p_.responses())) {
+  Planner(Plan& plan, const int32_t* taps, const void* basis, const Resources& resources)
+      : resources_(resources),
+        plan_(plan),
+        p_(plan.problem),
+        taps_(taps),
+        basis_(basis),
+        pitch_(padded(p_.responses())) {
     const bool group = p_.family == Family::kFree;
     for (int e = 0; e < (group ? 8 * p_.cosets : p_.responses()); ++e) {
       terms_.push_back(group ? coset_term(e) : harmonic_term(e));
@@ -39,7 +44,7 @@ class Planner {
 
   void run() {
     split_taps();
-    p_.moments() ? plan_moments() : plan_direct();
+    p_.moments ? plan_moments() : plan_direct();
     for (Chunk& chunk : plan_.chunks) {
       plan_.chunk_rows = std::max(plan_.chunk_rows, chunk.channels * chunk.channel_rows);
       for (Panel& panel : chunk.mix) {
@@ -47,10 +52,10 @@ class Planner {
         panel.packed = plan_.mix_size;
         plan_.mix_size += int64_t(panel.rows.size()) * panel.columns.size();
         if (panel.columns.size())
-          chunk.unmix.push_back({panel.columns, panel.rows, panel.copies, true, panel.packed});
+          chunk.mix_backward.push_back({panel.columns, panel.rows, panel.copies, true, panel.packed});
       }
       to_bytes(chunk.mix);
-      to_bytes(chunk.unmix);
+      to_bytes(chunk.mix_backward);
     }
     for (Band& band : plan_.bands) to_bytes(band.from_moments);
   }
@@ -59,12 +64,12 @@ class Planner {
   void to_bytes(std::vector<Panel>& panels) const {
     for (Panel& panel : panels) {
       for (Side* side : {&panel.rows, &panel.columns}) {
-        for (int32_t& at : side->at) at *= kRun * plan_.variant->vector_bytes;
+        for (int32_t& at : side->at) at *= kRun * plan_.vector_bytes;
       }
     }
   }
 
-  int rows_in(int bytes) const { return bytes / (kRun * plan_.variant->vector_bytes); }
+  int rows_in(int bytes) const { return bytes / (kRun * plan_.vector_bytes); }
 
   double basis(int64_t at) const {
     return p_.dtype == Dtype::kFloat64 ? static_cast<const double*>(basis_)[at]
@@ -73,7 +78,7 @@ class Planner {
   bool nonzero(int64_t at) const { return basis(at) != 0; }
 
   void split_taps() {
-    const int bytes = plan_.variant->vector_bytes, line = plan_.axis[2].extent() * bytes;
+    const int bytes = plan_.vector_bytes, line = plan_.axis[2].extent() * bytes;
     const int pitch[3] = {plan_.axis[1].extent() * line, line, bytes};
     for (int t = 0; t < p_.taps; ++t) {
       if (t == 0 || plan_.bands.back().rows + 8 > rows_in(kBandBytes)) {
@@ -94,7 +99,7 @@ class Planner {
   // One panel for each set of responses that read the same sums: a parity, or for G-LRI a character.
   void plan_direct() {
     const bool group = p_.family == Family::kFree;
-    if (p_.taps >= kLineTaps && p_.kernel[2] > 3) plan_lines(plan_, taps_, basis_, {});
+    if (p_.taps >= kLineTaps && p_.kernel[2] > 3) plan_lines(plan_, taps_, basis_, {}, resources_);
     const int bands = int(plan_.bands.size());
     const int together = bands > 1 ? 1 : std::max(1, rows_in(kBandBytes) / plan_.sum_rows);
     for (int first = 0; first < p_.channels; first += together) {
@@ -125,7 +130,7 @@ class Planner {
             if (!used_[sum.parity]) unread.rows.add(c * chunk.channel_rows + sum.row, 0);
           }
         }
-        if (unread.rows.size()) chunk.unmix.push_back(std::move(unread));
+        if (unread.rows.size()) chunk.mix_backward.push_back(std::move(unread));
         plan_.chunks.push_back(std::move(chunk));
       }
     }
@@ -194,7 +199,7 @@ class Planner {
           places[q].push_back(
               first_row[q][t.degree] < 0 ? -1 : first_row[q][t.degree] + t.entry - t.degree * t.degree);
       }
-      plan_lines(plan_, taps_, basis_, places);
+      plan_lines(plan_, taps_, basis_, places, resources_);
     }
     for (size_t band = 0; band < plan_.bands.size(); ++band) {
       std::vector<bool> sum_touched(plan_.bands[band].rows);
@@ -237,8 +242,9 @@ class Planner {
     }
   }
 
+  const Resources& resources_;
   Plan& plan_;
-  const Problem& p_;
+  const FoldedProblem& p_;
   const int32_t* taps_;
   const void* basis_;
   const int pitch_;
@@ -279,19 +285,22 @@ size_t Plan::bytes() const {
     for (const Gather& gather : some.gathers)
       total += sizeof gather + 28 * (gather.rows.size() + gather.columns.size());
   }
-  for (const Chunk& chunk : chunks) add(chunk.mix), add(chunk.unmix);
+  for (const Chunk& chunk : chunks) add(chunk.mix), add(chunk.mix_backward);
   return total;
 }
 
-Plan make_plan(const Problem& problem, const int32_t* taps, const void* basis, const Variant& variant,
-               int threads) {
+Plan make_plan(const FoldedProblem& problem, const BasisTables& tables, int vector_bytes, int threads,
+               const Resources& resources) {
+  for (int i = 0; i < 3 * problem.taps; ++i) {
+    const int side = problem.kernel[i % 3];
+    if (tables.taps[i] < side / 2 || tables.taps[i] >= side)
+      throw std::invalid_argument("a tap is outside its octant");
+  }
   Plan plan{};
-  plan.problem = problem;
-  plan.threads = std::max(threads, 1);
-  plan.variant = &variant;
-  choose_bricks(plan);
-  Planner(plan, taps, basis).run();
+  plan.problem = problem, plan.vector_bytes = vector_bytes, plan.threads = threads;
+  choose_bricks(plan, resources);
+  Planner(plan, tables.taps, tables.basis, resources).run();
   return plan;
 }
 
-}  // namespace lri::cpu
+}  // namespace lri::cpu::bricks

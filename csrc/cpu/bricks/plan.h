@@ -1,4 +1,4 @@
-// How one problem runs on the CPU.
+// How the direct and the moments passes run one problem on the CPU.
 //
 // The output is cut into equal bricks, and each SIMD lane works on a brick of its own. So every load is
 // aligned, and strides, dilation and thin volumes need no special case. A task is one brick for each lane.
@@ -9,13 +9,14 @@
 
 #include <vector>
 
+#include "common/folded.h"
 #include "common/shapes.h"
-#include "cpu/variants.h"
 
-namespace lri::cpu {
+namespace lri::cpu::bricks {
 
 constexpr int kRun = 4;
 constexpr int kGatherRows = 6;
+constexpr int kOwnCodeDegree = 4;  // up to here, each degree has its own copy of the poolings' code
 
 // The rows or the columns of a panel.
 struct Side {
@@ -75,7 +76,7 @@ struct Lines {
 struct Chunk {
   int first_channel, channels, band;
   int channel_rows;
-  std::vector<Panel> mix, unmix;
+  std::vector<Panel> mix, mix_backward;
 };
 
 struct Axis {
@@ -95,8 +96,8 @@ LRI_INLINE constexpr int cube_factor(Term t, int tap) {
 }
 
 struct Plan {
-  Problem problem;
-  const Variant* variant;
+  FoldedProblem problem;
+  int vector_bytes;
   int threads;
   Axis axis[3];
   std::vector<int32_t> positions;  // staged offset of each output of a brick, padded to whole runs
@@ -112,20 +113,26 @@ struct Plan {
   int64_t mix_size = 0, basis_size = 0;  // packed weights of one group, one way; packed basis, both ways
 
   int64_t bricks() const { return problem.batch * axis[0].bricks * axis[1].bricks * axis[2].bricks; }
-  size_t bytes() const;  // that it holds, roughly
+  size_t bytes() const;  // roughly, the memory that it holds
 };
 
-void choose_bricks(Plan& plan);
+void choose_bricks(Plan& plan, const Resources& resources);
 
 // Along the first `axes` axes, whose staged voxels are `pitch` bytes apart. It also gives each sum's parity.
 Fold fold_of(const Plan& plan, const int32_t* tap, int axes, const int* pitch, int* parity);
 
 // The moments' row for a knot and a harmonic, or -1 if it is always zero. The direct path has none.
 using MomentRows = std::vector<std::vector<int>>;
-void plan_lines(Plan& plan, const int32_t* taps, const void* basis, const MomentRows& rows);
+void plan_lines(Plan& plan, const int32_t* taps, const void* basis, const MomentRows& rows,
+                const Resources& resources);
 
-// `taps` and `basis` are as in Buffers.
-Plan make_plan(const Problem& problem, const int32_t* taps, const void* basis, const Variant& variant,
-               int threads);
+Plan make_plan(const FoldedProblem& problem, const BasisTables& tables, int vector_bytes, int threads,
+               const Resources& resources);
 
-}  // namespace lri::cpu
+// forward.simd.cpp and backward.simd.cpp define these for each variant.
+template <class Variant>
+void forward(const Plan& plan, const FoldedBuffers& buffers, Arena& arena);
+template <class Variant>
+void backward(const Plan& plan, const FoldedBuffers& buffers, Arena& arena);
+
+}  // namespace lri::cpu::bricks

@@ -2,10 +2,9 @@
 // registers.
 #pragma once
 
-#include "cpu/bricks/plan.h"
-#include "cpu/simd.h"
+#include "cpu/bricks/vectors.h"
 
-namespace lri::cpu::LRI_VARIANT {
+namespace lri::cpu::LRI_VARIANT::bricks {
 
 // Along the axis with this step, (low, centre, high) becomes (difference, centre, sum). It is its own
 // transpose.
@@ -49,9 +48,10 @@ struct CubePitch {
   int64_t deep, down, along;
 
   explicit CubePitch(const Plan& plan)
-      : deep(int64_t(LRI_VECTOR_BYTES) * plan.axis[0].tap * plan.axis[1].extent() * plan.axis[2].extent()),
-        down(int64_t(LRI_VECTOR_BYTES) * plan.axis[1].tap * plan.axis[2].extent()),
-        along(int64_t(LRI_VECTOR_BYTES) * plan.axis[2].tap) {}
+      : deep(int64_t(Variant::kVectorBytes) * plan.axis[0].tap * plan.axis[1].extent() *
+             plan.axis[2].extent()),
+        down(int64_t(Variant::kVectorBytes) * plan.axis[1].tap * plan.axis[2].extent()),
+        along(int64_t(Variant::kVectorBytes) * plan.axis[2].tap) {}
 
   template <class V>
   LRI_INLINE V* line(V* first, int d, int h) const {
@@ -108,9 +108,9 @@ __attribute__((noinline)) void cube_moments(Shape shape, const Plan& plan, const
 
 // The transpose of `cube_moments`.
 template <class Shape, class T>
-__attribute__((noinline)) void cube_spread(Shape shape, const Plan& plan, const T* weights,
-                                           const Vec<T>* moments, const int32_t* positions,
-                                           Vec<T>* __restrict staged) {
+__attribute__((noinline)) void cube_moments_backward(Shape shape, const Plan& plan, const T* weights,
+                                                     const Vec<T>* moments, const int32_t* positions,
+                                                     Vec<T>* __restrict staged) {
   using V = Vec<T>;
   const CubePitch pitch(plan);
 #pragma GCC unroll 1
@@ -150,4 +150,4 @@ LRI_INLINE bool with_small_cube(const Plan& plan, F&& f) {
   return true;
 }
 
-}  // namespace lri::cpu::LRI_VARIANT
+}  // namespace lri::cpu::LRI_VARIANT::bricks

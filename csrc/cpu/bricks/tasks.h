@@ -4,10 +4,9 @@
 #include <algorithm>
 
 #include "common/winner.h"
-#include "cpu/bricks/plan.h"
-#include "cpu/simd.h"
+#include "cpu/bricks/vectors.h"
 
-namespace lri::cpu::LRI_VARIANT {
+namespace lri::cpu::LRI_VARIANT::bricks {
 
 struct Brick {
   int64_t sample;
@@ -49,7 +48,7 @@ class Schedule {
         bricks_(plan.bricks()) {}
 
   // Call it from every thread of the team.
-  void skip_unmasked(const Buffers& buffers) {
+  void skip_unmasked(const FoldedBuffers& buffers) {
     if (!plan_.problem.masked) return;
 #pragma omp for
     for (int64_t index = 0; index < plan_.bricks(); ++index) {
@@ -87,7 +86,7 @@ template <class T>
 struct Task {
   static constexpr int kL = kLanes<T>;
   const Plan& plan;
-  const Problem& p;
+  const FoldedProblem& p;
   int64_t group;
   int lanes;  // that have a brick; the others repeat the last, and their results are dropped
   Brick brick[kL];
@@ -278,18 +277,18 @@ struct Task {
     });
   }
 
-  void read_winners(const Buffers& buffers, Vec<T>* codes) const {
+  void read_winners(const FoldedBuffers& buffers, Vec<T>* codes) const {
     winner_bytes(p.orientations()) == 2 ? read_outputs(static_cast<const int16_t*>(buffers.winner), codes)
                                         : read_outputs(static_cast<const uint8_t*>(buffers.winner), codes);
   }
 
-  void write_winners(const Vec<T>* codes, const Buffers& buffers) const {
+  void write_winners(const Vec<T>* codes, const FoldedBuffers& buffers) const {
     winner_bytes(p.orientations()) == 2 ? write_outputs(codes, static_cast<int16_t*>(buffers.winner))
                                         : write_outputs(codes, static_cast<uint8_t*>(buffers.winner));
   }
 
   // The share of each position in a sum over space.
-  void read_mask(const Buffers& buffers, Vec<T>* mask) const {
+  void read_mask(const FoldedBuffers& buffers, Vec<T>* mask) const {
     const auto sample = [&](int lane) { return brick[lane].sample; };
     if (p.masked) {
       return buffers.boolean_mask ? gather(static_cast<const uint8_t*>(buffers.mask), sample, 1, mask)
@@ -304,4 +303,4 @@ struct Task {
   }
 };
 
-}  // namespace lri::cpu::LRI_VARIANT
+}  // namespace lri::cpu::LRI_VARIANT::bricks

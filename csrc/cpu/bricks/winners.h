@@ -2,10 +2,9 @@
 #pragma once
 
 #include "common/winner.h"
-#include "cpu/bricks/plan.h"
-#include "cpu/simd.h"
+#include "cpu/bricks/vectors.h"
 
-namespace lri::cpu::LRI_VARIANT {
+namespace lri::cpu::LRI_VARIANT::bricks {
 
 // Steering rows and half-turn signs as whole vectors over the responses. All threads share them.
 // Degree 0 is the same in every orientation, so it needs no lookup, and stays out of the vectors.
@@ -15,7 +14,7 @@ class Winners {
   static constexpr int kL = kLanes<T>;
 
  public:
-  Winners(const Problem& p, Arena& arena)
+  Winners(const FoldedProblem& p, Arena& arena)
       : p_(p),
         steered_(p.steered()),
         count_(p.responses() - steered_),
@@ -23,7 +22,7 @@ class Winners {
         signs_(arena.take<V>(4 * blocks_)),
         rows_(arena.take<V>(filter_size() * filters())) {}
 
-  // Its cosets' rows, then one vector for degree 0.
+  // The vectors of one filter: its cosets' rows, then one vector for degree 0.
   int64_t filter_size() const { return int64_t(p_.cosets) * blocks_ + 1; }
 
   void fill(const T* steering) {
@@ -47,7 +46,7 @@ class Winners {
 
   // The factor of response j in an orientation's response.
   T coefficient(int64_t filter, int orientation, int j) const {
-    const auto won = Winner<int>::of(true, orientation, 0, p_.klein);
+    const auto won = Winner<int>::of(true, orientation, 0, p_.half_turns);
     const int i = j - steered_;
     if (i < 0) return rows(filter)[filter_size() - 1][0];
     return rows(filter)[won.coset * blocks_ + i / kL][i % kL] *
@@ -57,17 +56,19 @@ class Winners {
   // Replaces one position's responses, r[j * kRun], with their gradient.
   // With kLearn it first adds their share to the gradient of the filter's steering rows.
   template <bool kLearn, class Shape>
-  LRI_INLINE void unsteer(int64_t filter, const Winner<Mask<T>>& won, V grad, V* r, V* grad_rows) const {
-    constexpr int kCount = Shape::kResponses - Shape::kSteerable, kBlocks = ceil_div(kCount, kL);
-    const Mask<T> row = won.coset * kBlocks, sign = won.half_turn * kBlocks;
+  LRI_INLINE void steer_backward(Shape shape, int64_t filter, const Winner<Mask<T>>& won, V grad, V* r,
+                                 V* grad_rows) const {
+    const int total = Shape::kSteerable ? shape.responses() - 1 : shape.responses(),
+              blocks = ceil_div(total, kL);
+    const Mask<T> row = won.coset * blocks, sign = won.half_turn * blocks;
     const V *steering = rows(filter), *signs = signs_;
     if constexpr (Shape::kSteerable) {
       if constexpr (kLearn) grad_rows[filter_size() - 1] += grad * *r;
       *r = grad * steering[filter_size() - 1];
       r += kRun;
     }
-    for (int b = 0; b < kBlocks; ++b, r += kL * kRun) {
-      const int count = kCount - b * kL;
+    for (int b = 0; b < blocks; ++b, r += kL * kRun) {
+      const int count = total - b * kL;
       V block[kL];
       if constexpr (kLearn) {
         LRI_UNROLL
@@ -105,10 +106,10 @@ class Winners {
   int64_t filters() const { return steered_ ? int64_t(p_.groups) * p_.filters : 1; }
   const V* rows(int64_t filter) const { return rows_ + (steered_ ? filter * filter_size() : 0); }
 
-  const Problem& p_;
+  const FoldedProblem& p_;
   const bool steered_;
   const int count_, blocks_;
   V *signs_, *rows_;
 };
 
-}  // namespace lri::cpu::LRI_VARIANT
+}  // namespace lri::cpu::LRI_VARIANT::bricks

@@ -9,19 +9,19 @@
 
 namespace lri::cpu::LRI_VARIANT::mixed {
 
-// The responses of a row of outputs, as [voxel][response]. Both passes call the one copy in stencil.cpp.
+// The responses of a row of outputs, as [voxel][response]. Both passes call the one copy in stencil.simd.cpp.
 template <class T>
-void respond_row(const Problem& p, const Buffers& buffers, const View<Lanes<T>>& view, int count,
+void stencil_row(const MixedProblem& p, const MixedBuffers& buffers, const View<Lanes<T>>& view, int count,
                  Vec<T>* responses);
 
 // The gradient of a row of maps, as [voxel][map].
 template <class T>
-void spread_row(const Problem& p, const Buffers& buffers, const View<Lanes<T>>& view, int count,
-                Vec<T>* maps);
+void stencil_backward_row(const MixedProblem& p, const MixedBuffers& buffers, const View<Lanes<T>>& view,
+                          int count, Vec<T>* maps);
 
 // Calls f(shape, pooling), if this path has that pooling.
 template <class F>
-void with_local_pooling(const Problem& p, F&& f) {
+void with_local_pooling(const MixedProblem& p, F&& f) {
   with_shape<kShellDegree, false>(p, [&](auto shape) {
     with_pooling<decltype(shape)>(p, [&](auto pooling) {
       if constexpr (decltype(pooling)::kKeeps != Keeps::kChoice) f(shape, pooling);
@@ -36,7 +36,7 @@ class Block {
   static constexpr int kInputPitch = kChunk + 16;  // not a power of two, which would crowd the cache's sets
 
  public:
-  Block(const Problem& p, const Buffers& buffers, const Rings& rings, Arena& arena)
+  Block(const MixedProblem& p, const MixedBuffers& buffers, const Rings& rings, Arena& arena)
       : p(p),
         buffers(buffers),
         row_pitch(round_up(rings.grads[2], kL)),
@@ -48,8 +48,8 @@ class Block {
         input_(arena.take<T>(int64_t(p.channels) * kInputPitch)),
         parameters_(arena.take<V>(round_up(std::max(p.parameters() * kL, p.responses()), kL))) {}
 
-  const Problem& p;
-  const Buffers& buffers;
+  const MixedProblem& p;
+  const MixedBuffers& buffers;
   const int row_pitch;
   V *const matrix, *const steering, *const bias;  // [input channel][map], [coset][response] and [channel]
   T* const mask;                                  // of one row
@@ -64,7 +64,7 @@ class Block {
     loaded_ = first_filter, within_ = block * kL * p.filter_outputs,
     filters = smaller(kL, p.filters - block * kL);
     const int count = p.parameters(), maps = p.maps();
-    const T* weights = static_cast<const T*>(buffers.weights) + first_filter * p.channels * count;
+    const T* weights = static_cast<const T*>(buffers.weight) + first_filter * p.channels * count;
     for (int first = 0; first < p.channels; first += kL) {
       const int channels = smaller(kL, p.channels - first);
       read_row<T>(weights + int64_t(first) * count, int64_t(p.channels) * count, filters, channels * count,
@@ -81,10 +81,10 @@ class Block {
         bias[channel][l] = static_cast<const T*>(buffers.bias)[output_channel(channel, l)];
     }
     if (!p.steered()) return;
-    read_row<T>(static_cast<const T*>(buffers.steering) + first_filter * p.responses(), p.responses(),
+    read_row<T>(static_cast<const T*>(buffers.coefficients) + first_filter * p.responses(), p.responses(),
                 filters, p.responses(), parameters_);
     clear(steering, p.filter_steering());
-    each_turn_entry([&](int row, int column, T factor) { steering[row] += factor * parameters_[column]; });
+    each_wigner_entry([&](int row, int column, T factor) { steering[row] += factor * parameters_[column]; });
   }
 
   // Calls f(the entry of knot 1, that of knot 2) throughout a matrix, if knot 2 has been moved.
@@ -97,9 +97,9 @@ class Block {
 
   // Calls f(a place in `steering`, a coefficient, its factor there).
   template <class F>
-  void each_turn_entry(F&& f) const {
+  void each_wigner_entry(F&& f) const {
     for (int coset = 0; coset < p.cosets; ++coset) {
-      const T* turn = static_cast<const T*>(buffers.turns) + coset * padded(turn_entries(p.degree));
+      const T* turn = static_cast<const T*>(buffers.wigner) + coset * padded(wigner_entries(p.degree));
       for (int n = 0; n <= p.degree; ++n) {
         for (int j = n * n; j < (n + 1) * (n + 1); ++j) {
           for (int k = n * n; k < (n + 1) * (n + 1); ++k) f(coset * padded(p.responses()) + j, k, *turn++);
@@ -142,7 +142,7 @@ class Block {
                    p.channels, maps, false);
       }
     });
-    respond_row<T>(p, buffers, view, width_, responses);
+    stencil_row<T>(p, buffers, view, width_, responses);
   }
 
   // Some consecutive voxels of a part of an input plane, as [voxel][channel]. They are copied along whichever

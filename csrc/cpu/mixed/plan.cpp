@@ -10,32 +10,53 @@
 namespace lri::cpu::mixed {
 namespace {
 
-constexpr double kWorkerBytes = 44 << 20, kGradientBytes = 16 << 20;  // of all workers; of all copies
+constexpr double kWorkerBytes = 44 << 20;    // the scratch memory of all workers
+constexpr double kGradientBytes = 16 << 20;  // all copies of the weights' gradient
 constexpr double kCacheBytes = 2 << 20;
 constexpr int kLongestSide = 64, kMostVectorBytes = 64;
 
 double volume(const int* grid) { return double(grid[0]) * grid[1] * grid[2]; }
 
-double ring_vectors(const Problem& p, const int* side, bool backward) {
+double ring_vectors(const MixedProblem& p, const int* side, bool backward) {
   const Rings rings(p, side, backward);
   return volume(rings.maps) * p.maps() + volume(rings.grads) * p.responses();
 }
 
-double worker_bytes(const Problem& p, const int* side, bool backward, int vector_bytes) {
-  const int value = p.dtype == Dtype::kFloat64 ? 8 : 4, channels = round_up(p.channels, vector_bytes / value);
-  const double vectors =
-      ring_vectors(p, side, backward) + (backward ? 3.0 : 1.0) * channels * p.maps() +
-      backward * kChunk * p.maps() + 2.0 * p.filter_steering() +
-      (Rings(p, side, backward).grads[2] + 16.0) * (p.responses() + 2 * p.filter_outputs + 2);
-  return vectors * vector_bytes + (kChunk + 16 + backward * volume(side)) * channels * value;
+double worker_bytes(const MixedProblem& p, const int* side, bool backward, int vector_bytes) {
+  const int value = bytes_of(p.compute_type()), channels = round_up(p.channels, vector_bytes / value);
+  const double matrix = double(channels) * p.maps();
+  const double row = (Rings(p, side, backward).grads[2] + 16.0) * (p.responses() + 2 * p.filter_outputs + 2);
+  double vectors = ring_vectors(p, side, backward) + matrix + 2.0 * p.filter_steering() + row;
+  double voxels = kChunk + 16;  // for which all input channels are held
+  if (backward) {
+    vectors += 2 * matrix + kChunk * p.maps();
+    voxels += volume(side);
+  }
+  return vectors * vector_bytes + voxels * channels * value;
 }
 
-// In rough cycles.
-double task_cost(const Problem& p, const int* side, bool backward, int vector_bytes) {
-  const double product = 0.55 * p.channels * p.maps() + p.channels / 2.0;
-  const double stencil =
-      (marches(p) ? 2.0 : 8.0) * p.taps * p.responses() + 8.0 * p.cosets * p.responses() / 9;
-  const double penalty = ring_vectors(p, side, backward) * vector_bytes > kCacheBytes ? 1.08 : 1;
+// The rough cost of each kind of work in a task, from lri_cuda/_paths/rates.json.
+struct Cycles {
+  double multiply_add, copied_channel, stencil_term, steered_response, loaded_weight, task;
+  double written_gradient, added_gradient;
+  double cache_miss_factor;  // once the rings outgrow the cache
+
+  Cycles(const Resources& r, bool slides)
+      : multiply_add(r.constant("multiply_add_cycles")),
+        copied_channel(r.constant("copied_channel_cycles")),
+        stencil_term(r.constant(slides ? "sliding_term_cycles" : "table_term_cycles")),
+        steered_response(r.constant("steered_response_cycles")),
+        loaded_weight(r.constant("loaded_weight_cycles")),
+        task(r.constant("task_cycles")),
+        written_gradient(r.constant("written_gradient_cycles")),
+        added_gradient(r.constant("added_gradient_cycles")),
+        cache_miss_factor(1 + r.constant("cache_miss_penalty")) {}
+};
+
+double task_cost(const MixedProblem& p, const Cycles& cycles, const int* side, bool backward,
+                 int vector_bytes) {
+  const double product = p.channels * (cycles.multiply_add * p.maps() + cycles.copied_channel);
+  const double stencil = p.responses() * (cycles.stencil_term * p.taps + cycles.steered_response * p.cosets);
   double mixed = 1, outputs = 1, rows = 1;
   for (int a = 0; a < 3; ++a) {
     const int own = backward ? ceil_div(side[a], p.stride[a]) : side[a],
@@ -43,9 +64,11 @@ double task_cost(const Problem& p, const int* side, bool backward, int vector_by
     mixed *= most_read(p, a, backward && (a == 2 || p.keeps != Keeps::kWinner) ? near : own);
     outputs *= near, rows *= a < 2 ? near : 1;
   }
-  const double gradients = backward * volume(side) * (2 * product + stencil);
-  return penalty * (mixed * product + (outputs + rows * (p.kernel[2] + 2)) * stencil + gradients) +
-         12.0 * p.channels * p.maps() + 3000;
+  // Each row starts with a few columns that give no output.
+  double total = mixed * product + (outputs + rows * (p.kernel[2] + 2)) * stencil;
+  if (backward) total += volume(side) * (2 * product + stencil);
+  if (ring_vectors(p, side, backward) * vector_bytes > kCacheBytes) total *= cycles.cache_miss_factor;
+  return total + cycles.loaded_weight * p.channels * p.maps() + cycles.task;
 }
 
 // The sides that cut an axis into nearly equal parts.
@@ -57,10 +80,10 @@ std::vector<int> sides(int length, int longest) {
   return result;
 }
 
-Cut choose_cut(const Plan& plan, int threads, bool backward) {
-  const Problem& p = plan.problem;
+Cut choose_cut(const Plan& plan, const Cycles& cycles, int threads, bool backward) {
+  const MixedProblem& p = plan.problem;
   const int* grid = backward ? p.in : p.out;
-  const int bytes = plan.variant->vector_bytes, longest = p.masked ? 12 : kLongestSide;
+  const int bytes = plan.vector_bytes, longest = p.masked ? 12 : kLongestSide;
   // Each team but the first has a copy of the weights' gradient.
   const double copies =
       backward ? 1 + kGradientBytes * plan.lanes / bytes / p.groups / p.filters / p.channels / p.parameters()
@@ -73,15 +96,19 @@ Cut choose_cut(const Plan& plan, int threads, bool backward) {
         Cut cut{{d, h, w}, {ceil_div(grid[0], d), ceil_div(grid[1], h), ceil_div(grid[2], w)}};
         const int workers =
             int(std::min<double>(threads, kWorkerBytes / worker_bytes(p, cut.side, backward, bytes)));
-        const double task = task_cost(p, cut.side, backward, bytes);
+        const double task = task_cost(p, cycles, cut.side, backward, bytes);
         for (cut.members = 1; cut.members <= std::min(workers, plan.blocks);
              cut.members += 1 + cut.members / 8) {
           cut.teams = int(std::min({double(workers / cut.members), double(cut.slabs(p)), copies}));
-          // The members' shares of the input's gradient are added after each slab.
-          const double share = backward * volume(cut.side) * p.channels * (0.25 + 0.75 / cut.members);
-          const double cost = ceil_div<int64_t>(cut.slabs(p), cut.teams) *
-                                  (ceil_div(plan.blocks, cut.members) * task + share) +
-                              backward * (cut.teams - 1.0) * p.filters * p.channels * p.parameters();
+          double slab = ceil_div(plan.blocks, cut.members) * task, cost = 0;
+          if (backward) {
+            // The members' shares of the input's gradient are added after each slab, and the teams' copies of
+            // the weights' gradient at the end.
+            slab += volume(cut.side) * p.channels *
+                    (cycles.added_gradient + cycles.written_gradient / cut.members);
+            cost = (cut.teams - 1.0) * p.filters * p.channels * p.parameters();
+          }
+          cost += ceil_div<int64_t>(cut.slabs(p), cut.teams) * slab;
           if (cost < least) least = cost, best = cut;
         }
       }
@@ -92,18 +119,16 @@ Cut choose_cut(const Plan& plan, int threads, bool backward) {
 
 }  // namespace
 
-std::string why_not(const Problem& p) {
+bool fits(const MixedProblem& p) {
   const int smallest[3] = {1, 1, 1};
-  if (worker_bytes(p, smallest, true, kMostVectorBytes) > kWorkerBytes)
-    return "one window's mixed maps don't fit in the scratch memory";
-  return why_not_mixed(p);
+  return worker_bytes(p, smallest, true, kMostVectorBytes) <= kWorkerBytes;
 }
 
-Plan make_plan(const Problem& p, const Variant& variant, int threads) {
-  const int lanes = variant.vector_bytes / (p.dtype == Dtype::kFloat64 ? 8 : 4);
-  Plan plan{p, &variant, lanes, ceil_div(p.filters, lanes), {}, {}};
-  plan.forward = choose_cut(plan, std::max(threads, 1), false);
-  plan.backward = choose_cut(plan, std::max(threads, 1), true);
+Plan make_plan(const MixedProblem& p, Direction direction, int vector_bytes, int threads,
+               const Resources& resources) {
+  const int lanes = vector_bytes / bytes_of(p.compute_type());
+  Plan plan{p, vector_bytes, lanes, ceil_div(p.filters, lanes), {}};
+  plan.cut = choose_cut(plan, Cycles(resources, slides(p)), threads, direction == Direction::kBackward);
   return plan;
 }
 

@@ -1,4 +1,4 @@
-// The mixed path on the CPU. Each SIMD lane is a filter.
+// The mixed passes on the CPU. Each SIMD lane is a filter.
 //
 // A task is one block of filters in one slab of a sample. It moves through the slab a plane at a time, and
 // keeps the few planes that a window spans in a ring, so that the maps never leave the caches:
@@ -11,8 +11,8 @@
 
 #include <string>
 
+#include "common/mixing.h"
 #include "common/ranges.h"
-#include "cpu/variants.h"
 
 namespace lri::cpu::mixed {
 
@@ -28,8 +28,8 @@ struct Cut {
   // The workers form teams. A team takes a slab, and its members share out the blocks of filters.
   int teams, members;
 
-  int64_t slabs(const Problem& p) const { return p.batch * p.groups * count[0] * count[1] * count[2]; }
-  Slab slab(const Problem& p, const int* grid, int64_t index) const {
+  int64_t slabs(const MixedProblem& p) const { return p.batch * p.groups * count[0] * count[1] * count[2]; }
+  Slab slab(const MixedProblem& p, const int* grid, int64_t index) const {
     Slab slab;
     for (int a = 2; a >= 0; index /= count[a--]) {
       const int64_t first = index % count[a] * side[a];
@@ -44,7 +44,7 @@ struct Cut {
 struct Rings {
   int maps[3], grads[3];
 
-  Rings(const Problem& p, const int* side, bool backward) {
+  Rings(const MixedProblem& p, const int* side, bool backward) {
     for (int a = 0; a < 3; ++a) {
       grads[a] = backward ? most_readers(p, a, side[a]) : side[a];
       maps[a] = most_read(p, a, grads[a]);
@@ -54,13 +54,21 @@ struct Rings {
 };
 
 struct Plan {
-  Problem problem;
-  const Variant* variant;
-  int lanes, blocks;  // filters of a block, and blocks of a group
-  Cut forward, backward;
+  MixedProblem problem;
+  int vector_bytes;
+  int lanes, blocks;  // the filters in a block, and the blocks in a group
+  Cut cut;
 };
 
-std::string why_not(const Problem& problem);
-Plan make_plan(const Problem& problem, const Variant& variant, int threads);
+// Whether the smallest slab's maps fit in the scratch memory.
+bool fits(const MixedProblem& problem);
+Plan make_plan(const MixedProblem& problem, Direction direction, int vector_bytes, int threads,
+               const Resources& resources);
+
+// forward.simd.cpp and backward.simd.cpp define these for each variant.
+template <class Variant>
+void forward(const Plan& plan, const MixedBuffers& buffers, Arena& arena);
+template <class Variant>
+void backward(const Plan& plan, const MixedBuffers& buffers, Arena& arena);
 
 }  // namespace lri::cpu::mixed

@@ -25,12 +25,12 @@ class Ring {
 
  public:
   // `grid` is the number of planes and their largest size. Rows of at most `longest` voxels will look at it.
-  Ring(const Problem& p, const int* grid, int maps, int longest, Arena& arena)
+  Ring(const MixedProblem& p, const int* grid, int maps, int longest, Arena& arena)
       : p_(p),
         slots_(grid[0]),
         maps_(maps),
         plane_(uint32_t(grid[1]) * grid[2] * maps + kSkew),
-        marches_(marches(p)),
+        slides_(slides(p)),
         cells_(arena.take<Vec<T>>(int64_t(slots_) * plane_ + maps)),
         held_(arena.take<int>(slots_)),
         d_(arena.take<uint32_t>(p.kernel[0])),
@@ -48,8 +48,8 @@ class Ring {
     }
     std::fill_n(held_, slots_, -1);
     clear(cells_ + slots_ * plane_, maps_);
-    for (int i = 0; own[2].count && i < reach_[2].entries(marches_, own[2].count, p_.kernel[2]); ++i) {
-      w_[i] = offset_of(reach_[2].entry(marches_, i, p_.kernel[2]), maps_);
+    for (int i = 0; own[2].count && i < reach_[2].entries(slides_, own[2].count, p_.kernel[2]); ++i) {
+      w_[i] = offset_of(reach_[2].entry(slides_, i, p_.kernel[2]), maps_);
     }
   }
 
@@ -70,10 +70,10 @@ class Ring {
   }
 
  private:
-  const Problem& p_;
+  const MixedProblem& p_;
   const int slots_, maps_;
   const uint32_t plane_;
-  const bool marches_;
+  const bool slides_;
   Vec<T>* cells_;
   int* held_;
   uint32_t *d_, *h_, *w_;

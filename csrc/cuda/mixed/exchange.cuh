@@ -12,7 +12,7 @@ LRI_DEVICE SteeringRows<T> own_rows(const Args& a) {
   return {shared_at<Quad<T>>(a.shared.steering) + own_filter() * (a.shared.steering_pitch / 4)};
 }
 
-// Turns the block's coefficients to each coset's first rotation. They are ready after the next barrier.
+// Steers the block's coefficients to each coset's first rotation. They are ready after the next barrier.
 template <class T, class Shape>
 LRI_DEVICE SteeringRows<T> steer(const Tile& tile) {
   const Args& a = tile.a;
@@ -22,12 +22,12 @@ LRI_DEVICE SteeringRows<T> steer(const Tile& tile) {
 #pragma unroll 1
     for (int coset = threadIdx.x / kFilters; a.p.steered() && coset < a.p.cosets; coset += kRows) {
       const T* c =
-          static_cast<const T*>(a.b.steering) + (tile.group * a.p.filters + filter) * Shape::kResponses;
-      const T* turn = static_cast<const T*>(a.b.turns) + coset * padded(turn_entries(Shape::kDegree));
+          static_cast<const T*>(a.b.coefficients) + (tile.group * a.p.filters + filter) * Shape::kResponses;
+      const T* turn = static_cast<const T*>(a.b.wigner) + coset * padded(wigner_entries(Shape::kDegree));
       Shape().each([&](Term t) {
         T sum = 0;
         for (int m = 0; m <= 2 * t.degree; ++m)
-          sum += turn[turn_row(t.entry, t.degree) + m] * c[t.degree * t.degree + m];
+          sum += turn[wigner_row(t.entry, t.degree) + m] * c[t.degree * t.degree + m];
         rows[lane * a.shared.steering_pitch + coset * padded(Shape::kResponses) + t.entry] = sum;
       });
     }
@@ -55,15 +55,39 @@ LRI_DEVICE void locate_outputs(const Tile& tile) {
   outputs.first_channel = first, outputs.channels = channels, outputs.length = tile.length();
 }
 
+// Whether maps of this type may be float16, and so may have been scaled: see matrix.cu.
+template <class S>
+constexpr bool kMayBeScaled = std::is_same_v<S, __half> || std::is_same_v<S, AnyHalf>;
+
+// Copies the block's headrooms to shared memory. They are ready after the next barrier.
+template <class S>
+LRI_DEVICE void load_headroom(const Tile& tile) {
+  const Args& a = tile.a;
+  if (!kMayBeScaled<S> || threadIdx.x >= kFilters) return;
+  const int filter = (tile.group * a.blocks + tile.block) * kFilters + threadIdx.x;
+  shared_at<float>(a.shared.headroom)[threadIdx.x] = a.headroom ? a.headroom[filter] : 1.0f;
+}
+
+// Undoes the scaling of the maps, in the responses that were made of them.
+template <class S, class Shape>
+LRI_DEVICE void restore_scale(const Args& a, float* r) {
+  if constexpr (kMayBeScaled<S>) {
+    const float headroom = shared_at<float>(a.shared.headroom)[own_filter()];
+#pragma unroll
+    for (int j = 0; j < Shape::kResponses; ++j) r[j] *= headroom;
+  }
+}
+
 // The thread's own row in the first plane.
 template <class T>
 LRI_DEVICE T* own_run(const Args& a) {
   return shared_at<T>(a.shared.exchange) + own_filter() * kFilterPitch + own_row() * kRowPitch;
 }
 
-// A thread's place while a run moves: one voxel of every second filter, in each plane.
+// A thread's share in moving a run between shared and global memory: one voxel of every second filter, in
+// each plane. Neighbouring threads take neighbouring voxels, so their global accesses are coalesced.
 template <class T>
-struct Carrier {
+struct TransferSlot {
   static constexpr int kItems = kFilters / 2;
   const Args& a;
   const Outputs& outputs;
@@ -72,7 +96,7 @@ struct Carrier {
   int64_t voxel;
   T* first_place;
 
-  LRI_DEVICE Carrier(const Args& a, int first) : a(a), outputs(*shared_at<Outputs>(a.shared.outputs)) {
+  LRI_DEVICE TransferSlot(const Args& a, int first) : a(a), outputs(*shared_at<Outputs>(a.shared.outputs)) {
     const unsigned thread = opaque(threadIdx.x), w = thread % kRun;
     half = thread / (kRun * kRows), row = thread / kRun % kRows;
     valid = outputs.row[row] >= 0 && first + int(w) < outputs.length;
@@ -86,7 +110,7 @@ struct Carrier {
   // Counted from the block's first. The filter has `each` channels.
   LRI_DEVICE int channel(int plane, int item, int each) const { return (2 * item + half) * each + plane; }
 
-  // Its share in a sum over space.
+  // The voxel's weight in a sum over space.
   LRI_DEVICE T mask() const {
     if (!valid || !a.p.masked) return T(valid);
     const int64_t at = outputs.sample * a.p.out_volume() + voxel;
@@ -113,9 +137,9 @@ LRI_DEVICE void with_winners(const Args& a, F&& f) {
                                         : f(static_cast<uint8_t*>(a.b.winner));
 }
 
-// Calls f with the problem's pooling, if this path has it.
+// Calls f with the problem's pooling, if the mixed passes have it.
 template <class Shape, class F>
-LRI_DEVICE void with_local_pooling(const Problem& p, F&& f) {
+LRI_DEVICE void with_local_pooling(const MixedProblem& p, F&& f) {
   with_pooling<Shape>(p, [&](auto pooling) {
     if constexpr (decltype(pooling)::kKeeps != Keeps::kChoice) f(pooling);
   });

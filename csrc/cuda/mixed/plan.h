@@ -1,18 +1,20 @@
-// The mixed path on CUDA. For each slab of the output, the caller's matrix product mixes the channels, and
-// one kernel filters, steers and pools. Backward, a kernel unpools, another spreads, and two more products
-// follow.
+// The mixed passes on CUDA. They work through the output in slabs, and lri_cuda/_paths/cuda_mixed.py leads
+// the way. For each slab, PyTorch's matrix product mixes the channels into maps, and one kernel filters,
+// steers and pools those. Backward, one kernel gives the responses' gradient, another that of the maps, and
+// two more products follow.
 //
-// Maps are stored as [group, sample, D, H, W, block of filters, map, filter]. A block of threads is a block
-// of filters on kRows rows, and each thread marches along its row.
+// Maps are stored as [group, sample, D, H, W, block of filters, map, filter], and the products' matrix as
+// [group, input channel, block of filters, map, filter]. A block of threads is a block of filters on kRows
+// rows, and each thread slides along its row.
 #pragma once
 
 #include <algorithm>
 #include <cmath>
-#include <functional>
 #include <vector>
 
 #include "common/steering.h"
 #include "common/stencils.h"
+#include "cuda/api.h"
 
 namespace lri::cuda::mixed {
 
@@ -30,15 +32,6 @@ struct Slab {
   LRI_INLINE int64_t inputs() const { return int64_t(samples) * in[0].count * in[1].count * in[2].count; }
 };
 
-enum class Product {
-  kMix,             // maps = input x matrix
-  kInputGradient,   // its part of the input's gradient += maps x transposed matrix
-  kWholeGradient,   // the same, where the slab holds whole samples: it need not add
-  kWeightGradient,  // matrix = transposed input x maps
-};
-// The matrix is [group, input channel, block of filters, map, filter].
-using Multiply = std::function<void(Product, const Slab&, const void* matrix, const void* maps)>;
-
 // Where a block's outputs lie. It is worked out once, and kept in shared memory rather than in registers.
 struct alignas(16) Outputs {
   int64_t row[kRows];  // in one map, or -1 past the slab's edge
@@ -46,35 +39,46 @@ struct alignas(16) Outputs {
   int first_channel, channels, length;
 };
 
-// A kernel's shared memory, in bytes. It starts with the tables of its view.
+// Where each part of a kernel's shared memory starts, in bytes. The tables of its view come first.
 struct Layout {
-  int h_table, w_table, outputs, bias, turns, steering, exchange, bytes;
-  int steering_pitch;  // of a filter's rows, in values: an odd number of quads, so that they meet no bank
-                       // conflicts
+  int h_table, w_table, outputs, bias, headroom, wigner, steering, exchange, bytes;
+  // From one filter's steering rows to the next, in values. An odd number of quads meets no bank conflicts.
+  int steering_pitch = 0;
 
-  explicit Layout(const Problem& p, bool pools) {
-    const int value = p.dtype == Dtype::kFloat64 ? 8 : 4;
-    const bool steers = pools && p.steered();
+  Layout(const MixedProblem& p, bool pools) {
+    constexpr int kValue = sizeof(float);
     h_table = 4 * kRows * p.kernel[0], w_table = h_table + 4 * kRows * p.kernel[1];
     outputs = round_up(w_table + 4 * (kLongestRow + 1) * p.kernel[2], 16);
-    bias = outputs + sizeof(Outputs), turns = bias + kFilters * p.filter_outputs * value;
-    steering = turns + steers * p.cosets * padded(turn_entries(p.degree)) * value;
-    steering_pitch = steers ? int(p.filter_steering()) | 4 : 0;
-    exchange = steering + kFilters * steering_pitch * value;
-    // A plane for each channel of a filter, and one for the winner.
-    bytes = exchange + pools * (p.filter_outputs + (p.keeps == Keeps::kWinner)) * kPlane * value;
+    bias = outputs + sizeof(Outputs), headroom = bias + kFilters * p.filter_outputs * kValue;
+    steering = wigner = headroom + kFilters * kValue;
+    if (pools && p.steered()) {
+      steering += p.cosets * padded(wigner_entries(p.degree)) * kValue;
+      steering_pitch = int(p.filter_steering()) | 4;
+    }
+    bytes = exchange = steering + kFilters * steering_pitch * kValue;
+    // The exchange has a plane for each channel of a filter, and one for the winner.
+    if (pools)
+      bytes += (p.keeps == Keeps::kWinner ? p.filter_outputs + 1 : p.filter_outputs) * kPlane * kValue;
   }
 };
 
 struct Plan {
-  Problem problem;
-  int blocks;              // of filters, in a group
-  Slab forward, backward;  // the largest
-  std::string why_not;
+  // A depthwise layer is taken as one group, whose every filter reads an input channel of its own.
+  bool depthwise;
+  MixedProblem problem;
+  int blocks;  // of filters, in a group
 
-  int element_bytes() const {
-    return problem.dtype == Dtype::kFloat64 ? 8 : problem.dtype == Dtype::kFloat32 ? 4 : 2;
+  explicit Plan(const Problem& p)
+      : depthwise(p.groups > 1 && p.channels == 1 && p.outputs == p.filter_outputs),
+        problem(mixed_problem(p)) {
+    if (depthwise) problem.groups = 1, problem.filters = p.groups, problem.outputs *= p.groups;
+    blocks = ceil_div(problem.filters, kFilters);
   }
+
+  // Float16 maps could overflow where the output doesn't, so they are mixed with scaled weights: see
+  // matrix.cu.
+  bool scaled() const { return problem.dtype == Dtype::kFloat16; }
+  int element_bytes() const { return bytes_of(problem.dtype); }
   int64_t columns(int maps) const { return int64_t(blocks) * maps * kFilters; }
   int64_t matrix_size() const { return problem.groups * columns(problem.maps()) * problem.channels; }
 };
@@ -90,11 +94,27 @@ inline std::vector<int> sides(int length, int tile) {
   return result;
 }
 
-// Of those that fit in `bytes`, the slab with which a pass moves fewest bytes. A slab's launches count as
-// kSlabBytes, and the start of each row as four voxels.
-inline Slab largest_slab(const Plan& plan, int64_t bytes, bool backward) {
-  constexpr double kSlabBytes = 128 << 20;
-  const Problem& p = plan.problem;
+// The bytes that PyTorch may allocate for the products of a slab with this many input voxels.
+inline double product_bytes(const Plan& plan, double voxels, bool backward) {
+  const MixedProblem& p = plan.problem;
+  if (plan.depthwise) {  // a copy of the input, and backward also the terms of a gradient in float32
+    const double terms = backward ? plan.columns(p.maps() + 2) * sizeof(float) : 0;
+    return voxels * (plan.columns(2) * plan.element_bytes() + terms);
+  }
+  // A copy of the input, and a piece of its gradient. Slabs of whole planes seldom need them.
+  return voxels * p.groups * p.channels * plan.element_bytes() * (backward ? 2 : 1);
+}
+
+// Of the slabs that fit in the scratch memory, the one with which a pass moves fewest bytes.
+inline Slab largest_slab(const Plan& plan, bool backward, const Resources& resources) {
+  // The last two constants are in lri_cuda/_paths/rates.json.
+  const int64_t scratch = int64_t(resources.constant("scratch_bytes"));
+  const double launch_bytes = resources.constant("slab_launch_bytes");
+  const double row_start = resources.constant("row_start_voxels");
+  // The matrix and its copies count too, unless they alone would take most of the room.
+  const int64_t matrices = (plan.scaled() ? 3 : 2) * plan.matrix_size() * plan.element_bytes();
+  const int64_t bytes = scratch - std::min(scratch / 2, matrices);
+  const MixedProblem& p = plan.problem;
   const auto shaped = [&](int d, int h, int w) {
     return Slab{0,
                 1,
@@ -108,20 +128,17 @@ inline Slab largest_slab(const Plan& plan, int64_t bytes, bool backward) {
     for (int h : heights) {
       for (int w : widths) {
         Slab slab = shaped(d, h, w);
-        const double channel = double(p.groups) * plan.element_bytes(), inputs = channel * slab.inputs();
-        const double maps =
-            inputs * plan.columns(p.maps()) + backward * channel * d * h * w * plan.columns(p.responses());
-        // The products may copy the input, and make a piece of its gradient. Whole planes seldom need that.
-        // A depthwise product also holds the terms of the weights' gradient.
-        const double copies = p.depthwise ? inputs * plan.columns(2 + backward * p.maps())
-                                          : inputs * p.channels * (1 + backward);
+        double elements = double(slab.inputs()) * plan.columns(p.maps());
+        if (backward) elements += double(d) * h * w * plan.columns(p.responses());
+        const double maps = elements * p.groups * plan.element_bytes();
+        const double copies = product_bytes(plan, double(slab.inputs()), backward);
         if (maps + copies > bytes) continue;
         const int64_t most = std::min(p.batch, int64_t(bytes / (maps + copies)));
         slab.samples = int(ceil_div(p.batch, ceil_div(p.batch, most)));
         const double count = double(ceil_div(p.out[0], d)) * ceil_div(p.out[1], h) * ceil_div(p.out[2], w);
         const double cost =
-            count * (maps * (1 + 4.0 / w) + (h == p.out[1] && w == p.out[2] ? 0 : 2 * copies) +
-                     kSlabBytes / slab.samples);
+            count * (maps * (1 + row_start / w) + (h == p.out[1] && w == p.out[2] ? 0 : 2 * copies) +
+                     launch_bytes / slab.samples);
         if (cost < least) least = cost, best = slab;
       }
     }
@@ -129,19 +146,21 @@ inline Slab largest_slab(const Plan& plan, int64_t bytes, bool backward) {
   return best;
 }
 
-inline Plan make_plan(const Problem& p, int shared_limit, int64_t scratch_bytes) {
-  Plan plan{p, ceil_div(p.filters, kFilters), {}, {}, why_not_mixed(p)};
-  if (!plan.why_not.empty()) return plan;
-  // The matrix and its gradient count too, unless they alone would take most of the room.
-  const int64_t room =
-      scratch_bytes - std::min(scratch_bytes / 2, 2 * plan.matrix_size() * plan.element_bytes());
-  plan.forward = largest_slab(plan, room, false), plan.backward = largest_slab(plan, room, true);
-  double smallest = double(p.groups) * plan.columns(std::max(p.maps(), p.responses())) * plan.element_bytes();
-  for (int a = 0; a < 3; ++a) smallest *= most_read(p, a, 1);
-  if (smallest > 128 << 20) plan.why_not = "one window's mixed maps don't fit in the scratch memory";
-  if (Layout(p, true).bytes > shared_limit)
-    plan.why_not = "a block's steering rows don't fit in shared memory";
-  return plan;
+inline Assessment assess_plan(const Plan& plan, int shared_limit) {
+  constexpr double kLargestWindowBytes = 128 << 20;
+  const MixedProblem& p = plan.problem;
+  if (p.dtype == Dtype::kFloat64) return {"float64 has no kernels that mix first"};
+  if (const std::string refusal = why_not_mixed(p); !refusal.empty()) return {refusal};
+  double window = double(p.groups) * plan.columns(std::max(p.maps(), p.responses())) * plan.element_bytes();
+  for (int a = 0; a < 3; ++a) window *= most_read(p, a, 1);
+  if (window > kLargestWindowBytes)
+    return Assessment::no_room("one window's mixed maps don't fit in the scratch memory");
+  if (const int needed = Layout(p, true).bytes; needed > shared_limit) {
+    return Assessment::no_room("mixing first takes " + std::to_string(ceil_div(needed, 1024)) +
+                               " kB of shared memory for this layer, and the GPU has " +
+                               std::to_string(shared_limit / 1024));
+  }
+  return {};
 }
 
 }  // namespace lri::cuda::mixed

@@ -1,7 +1,8 @@
-// The struct that the mixed path's kernels take, and where a block and a thread stand in a slab.
+// The struct that the mixed passes' kernels take, and where a block and a thread stand in a slab.
 #pragma once
 
-#include "cuda/device.cuh"
+#include "cuda/arch/any_half.cuh"
+#include "cuda/mixed/plan.h"
 
 namespace lri::cuda::mixed {
 
@@ -30,40 +31,35 @@ struct Divisor {
 };
 
 struct Args {
-  Problem p;
-  Buffers b;
+  MixedProblem p;
+  MixedBuffers b;
   Layout shared;
   Slab slab;
   int blocks;  // of filters, in a group
   Maps source, target;
   Reach reach[3];  // from the slab's first voxel
-  int own[3];      // the voxels that the launch covers: outputs, or for `spread` inputs
+  int own[3];      // the voxels that the launch covers: outputs, or for `stencil_backward` inputs
   int tile[3], tiles[3];
-  Divisor digits[5];  // of a block's number: its filters, its tile along W, H and D, and its sample
-  int64_t volume;     // of one output map
-  bool respond;
+  Divisor digits[5];      // of a block's number: its filters, its tile along W, H and D, and its sample
+  int64_t volume;         // of one output map
+  bool respond;           // whether the kernel needs the responses themselves
+  const float* headroom;  // what each filter's maps have been divided by, or null: see matrix.cu
   // A row for each tile of a sample, which a later launch adds in order: of `sums`, or of the coefficients'
   // gradient.
   void* partials;
 };
 
-// Either of the 16-bit types, chosen at run time.
-struct AnyHalf {
-  uint16_t bits;
-};
-
 template <class S>
 struct Lanes {
   using Stored = S;
-  using Value = std::conditional_t<sizeof(S) == 8, double, float>;
+  using Value = float;
   using Number = Value;
-  bool brain;
+  bool bfloat;  // which of its two types an AnyHalf is
 
   LRI_INLINE Value load(const S* cell, int map) const { return widen(cell[map * kFilters]); }
   LRI_INLINE Value widen(S value) const {
     if constexpr (std::is_same_v<S, AnyHalf>) {
-      return brain ? __bfloat162float(__ushort_as_bfloat16(value.bits))
-                   : __half2float(__ushort_as_half(value.bits));
+      return widened(value, bfloat);
     } else if constexpr (std::is_same_v<S, __nv_bfloat16>) {
       return __bfloat162float(value);
     } else {
@@ -72,8 +68,8 @@ struct Lanes {
   }
   LRI_DEVICE void store(S* cell, int map, Value value) const {
     if constexpr (sizeof(S) == 2) {
-      const bool to_brain = std::is_same_v<S, AnyHalf> ? brain : std::is_same_v<S, __nv_bfloat16>;
-      cuda::store(cell, map * kFilters, to_brain ? Dtype::kBFloat16 : Dtype::kFloat16, value);
+      const bool to_bfloat = std::is_same_v<S, AnyHalf> ? bfloat : std::is_same_v<S, __nv_bfloat16>;
+      cuda::store(cell, map * kFilters, to_bfloat ? Dtype::kBFloat16 : Dtype::kFloat16, value);
     } else {
       cell[map * kFilters] = value;
     }
@@ -133,7 +129,7 @@ struct Tile {
 
   // Fills the tables. They are ready after the next barrier.
   template <class S>
-  LRI_DEVICE View<Lanes<S>> view(bool marches, int maps) const {
+  LRI_DEVICE View<Lanes<S>> view(bool slides, int maps) const {
     uint32_t *d = shared_at<uint32_t>(0), *h = shared_at<uint32_t>(a.shared.h_table),
              *w = shared_at<uint32_t>(a.shared.w_table);
     const int* taps = a.p.kernel;
@@ -151,8 +147,8 @@ struct Tile {
     for (int i = threadIdx.x ^ 64; i < ends[1]; i += kBlock)
       h[i] = offset_of(a.reach[1].at(first[1] + i / taps[1], i % taps[1]), line);
 #pragma unroll 1
-    for (int i = threadIdx.x ^ 128; i < along.entries(marches, length(), taps[2]); i += kBlock) {
-      w[i] = offset_of(a.respond ? along.entry(marches, i, taps[2]) : -1, a.source.voxel);
+    for (int i = threadIdx.x ^ 128; i < along.entries(slides, length(), taps[2]); i += kBlock) {
+      w[i] = offset_of(a.respond ? along.entry(slides, i, taps[2]) : -1, a.source.voxel);
     }
     const S* cells = static_cast<const S*>(a.source.data) + block * maps * kFilters + own_filter();
     cells = whole(cells);
@@ -162,17 +158,12 @@ struct Tile {
 };
 
 // A stencil that keeps many values gets all registers, and so one block on a multiprocessor.
-#define LRI_STENCIL_KERNEL \
-  __global__ void __launch_bounds__(kBlock, sizeof(S) < 8 && Stencil::kState <= 48 ? 2 : 1)
+#define LRI_STENCIL_KERNEL __global__ void __launch_bounds__(kBlock, Stencil::kState <= 48 ? 2 : 1)
 
 // Calls f(a value of the maps' type, the stencil). The commonest stencil has code of its own for each half
 // type.
 template <class F>
-void with_types(const Problem& p, F&& f) {
-  if (p.dtype == Dtype::kFloat64) {
-    with_stencil<double>(p, [&](auto stencil) { f(0.0, stencil); });
-    return;
-  }
+void with_types(const MixedProblem& p, F&& f) {
   with_stencil<float>(p, [&](auto stencil) {
     if (p.dtype == Dtype::kFloat32) return f(0.0f, stencil);
     if constexpr (std::is_same_v<decltype(stencil), Box<3, 3, 3, 2>>) {
@@ -186,22 +177,26 @@ void with_types(const Problem& p, F&& f) {
 inline int64_t sample_tiles(const Args& a) { return int64_t(a.tiles[0]) * a.tiles[1] * a.tiles[2]; }
 inline int64_t grid(const Args& a) { return sample_tiles(a) * a.slab.samples * a.p.groups * a.blocks; }
 
-void respond(const Args& args, Launcher launch);
-void unpool(const Args& args, Launcher launch);
-void spread(const Args& args, Launcher launch);
+void forward(const Args& args, Launcher launch);
+void pool_backward(const Args& args, Launcher launch);
+void stencil_backward(const Args& args, Launcher launch);
 
 // Between the layer's parameters and the products' matrix.
 struct Matrix {
-  Problem p;
-  Buffers b;
-  int blocks, cell,
-      parameters;     // the last two of one input channel: in a block of the matrix, and in a filter
+  MixedProblem p;
+  MixedBuffers b;
+  int blocks;         // of filters, in a group
+  int cell;           // the entries of one input channel and one block of filters
+  int parameters;     // the weights of one input channel and one filter
   Divisor digits[2];  // the input channels, and the blocks
   void* data;
-  Maps source, target;   // whose cells of zeros `arrange` clears
-  const void* partials;  // of the coefficients' gradient, for `collect`
+  // For float16, and otherwise null: each filter's headroom, and the matrix divided by it.
+  float* headroom;
+  void* scaled;
+  Maps source, target;   // `arrange` clears their cells of zeros
+  const void* partials;  // the rows of the coefficients' gradient that `collect` adds up
   int rows;
-  bool first;  // slab, before which the gradients hold nothing
+  bool first;  // whether this is the first slab, before which the gradients hold nothing
 };
 void arrange(const Matrix& matrix, Launcher launch);
 void collect(const Matrix& matrix, Launcher launch);

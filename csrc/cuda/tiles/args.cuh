@@ -3,8 +3,9 @@
 
 #include "common/shapes.h"
 #include "cuda/launch.cuh"
+#include "cuda/tiles/tiling.h"
 
-namespace lri::cuda {
+namespace lri::cuda::tiles {
 
 // The part of the output that one launch covers.
 struct Slab {
@@ -21,14 +22,14 @@ struct Slab {
 };
 
 struct Args {
-  Problem p;
-  Buffers b;
+  FoldedProblem p;
+  FoldedBuffers b;
   Tiling tiling;
   Layout shared;
   Slab slab;
-  // Of the weights and the basis. As arguments they take no registers.
+  // The pitches of the weights and the basis. As kernel arguments they take no registers.
   int entries, pair_weights, filter_weights, basis_entries, knot_weights;
-  int warps;  // of a block on the moments path
+  int warps;  // in a block of the moments passes
   // Blocks that share a sum each add to a row of their own, and a last launch adds the rows in order.
   double* partials;
   int slots;
@@ -50,25 +51,17 @@ constexpr bool kHasMoments = Shape::kSteerable && Shape::kDegree <= kMomentDegre
 template <class T, class Shape>
 constexpr int kFilters = filter_block(Shape::kResponses, sizeof(T));
 
-// Calls f(a value of the sums' type, the shape) for a path with or without unrolled kernels.
-template <bool kUnrolled, class F>
-void with_types(const Problem& p, F&& f) {
-  const auto with_value = [&](auto shape) { p.dtype == Dtype::kFloat64 ? f(0.0, shape) : f(0.0f, shape); };
-  if (kUnrolled || p.family == Family::kFree) {
-    with_shape<kUnrolled ? kUnrolledDegree : -1>(p, with_value);
-  } else if constexpr (!kUnrolled) {
-    with_value(AnyHarmonics{p.degree});
-  }
-}
-
-// Calls f(value, shape, whether it is tiled) for the plan's path.
+// Calls f(a value of the sums' type, the shape, whether the kernel is tiled). The tiled kernels are unrolled
+// for each degree, and built for float32 sums alone.
 template <class F>
-void with_path(const Plan& plan, F&& f) {
-  if (plan.problem.path == Path::kGeneral) {
-    with_types<false>(plan.problem, [&](auto value, auto shape) { f(value, shape, std::false_type()); });
-  } else {
-    with_types<true>(plan.problem, [&](auto value, auto shape) { f(value, shape, std::true_type()); });
-  }
+void with_types(const Plan& plan, F&& f) {
+  const FoldedProblem& p = plan.problem;
+  if (plan.tiled)
+    return with_shape<kUnrolledDegree>(p, [&](auto shape) { f(0.0f, shape, std::true_type()); });
+  const auto general = [&](auto shape) {
+    p.dtype == Dtype::kFloat64 ? f(0.0, shape, std::false_type()) : f(0.0f, shape, std::false_type());
+  };
+  p.family == Family::kFree ? with_shape<-1>(p, general) : general(AnyHarmonics{p.degree});
 }
 
 void respond_direct(const Plan& plan, Args args, Launcher launch);
@@ -78,4 +71,4 @@ void weight_gradient_moments(const Plan& plan, Args args, Launcher launch);
 void input_gradient(const Plan& plan, Args args, Launcher launch);
 void steering_gradient(Args args, Launcher launch);
 
-}  // namespace lri::cuda
+}  // namespace lri::cuda::tiles

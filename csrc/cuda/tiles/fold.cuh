@@ -3,7 +3,7 @@
 
 #include "cuda/tiles/tile.cuh"
 
-namespace lri::cuda {
+namespace lri::cuda::tiles {
 
 // For each tap, in bytes: the offset of its first image in the shared tile, and the way back to its mirror
 // along each axis.
@@ -40,7 +40,7 @@ LRI_DEVICE void fold_shared(const T* first_tap, int4 tap, T* sums) {
 // The general path reads every image from global memory.
 template <class T>
 LRI_DEVICE void fold_global(const Voxel& voxel, int64_t channel, int tap, T* sums) {
-  const Problem& p = voxel.a.p;
+  const FoldedProblem& p = voxel.a.p;
 #pragma unroll
   for (int image = 0; image < 8; ++image) {
     bool inside = voxel.valid();
@@ -88,7 +88,7 @@ struct Kernels {
   LRI_DEVICE const T* at(int kernel, int tap) const { return first + (kernel * pitch + tap * entries); }
 
   LRI_DEVICE static Kernels of_filters(const Args& a, int64_t filter, int channel, int count) {
-    return {static_cast<const T*>(a.b.weights) + (filter * a.filter_weights + channel * a.pair_weights),
+    return {static_cast<const T*>(a.b.folded) + (filter * a.filter_weights + channel * a.pair_weights),
             a.filter_weights, a.entries, count};
   }
   LRI_DEVICE static Kernels of_knots(const Args& a, int knot, int count) {
@@ -166,4 +166,4 @@ LRI_DEVICE void shell_moments(const Args& a, Shape shape, int knot, const int4* 
   }
 }
 
-}  // namespace lri::cuda
+}  // namespace lri::cuda::tiles

@@ -5,7 +5,7 @@
 // memory.
 #include "cuda/tiles/fold.cuh"
 
-namespace lri::cuda {
+namespace lri::cuda::tiles {
 
 // The transpose of `convolve_tile`. For one image of a tap, all threads write to different places. Warps own
 // different planes, so they need a block barrier only when the image moves along the first axis.
@@ -125,7 +125,7 @@ LRI_INLINE int64_t reached_inputs(const Args& a) {
          Extent(a, 2).count;
 }
 
-// The general path: a thread owns one input voxel, and gathers from every output that reads it.
+// The general kernel: a thread owns one input voxel, and gathers from every output that reads it.
 template <class T, class Shape>
 LRI_TILE_KERNEL input_gradient_general_kernel(const __grid_constant__ Args a) {
   const Shape shape = Shape::of(a.p);
@@ -175,13 +175,13 @@ static void launch_colours(void (*kernel)(Args), Args a, Launcher launch) {
 
 void input_gradient(const Plan& plan, Args a, Launcher launch) {
   a.tiling = plan.tall, a.shared = plan.one_tile(a.tiling);
-  with_path(plan, [&](auto value, auto shape, auto tiled) {
+  with_types(plan, [&](auto value, auto shape, auto tiled) {
     using T = decltype(value);
     using Shape = decltype(shape);
     if constexpr (!tiled.value) {
       launch(input_gradient_general_kernel<T, Shape>, ceil_div<int64_t>(reached_inputs(a), kBlock), kBlock, 0,
              a);
-    } else if (plan.problem.path == Path::kMoments) {
+    } else if (plan.problem.moments) {
       launch_colours(input_gradient_kernel<T, Shape, kHasMoments<Shape>>, a, launch);
     } else {
       launch_colours(input_gradient_kernel<T, Shape, false>, a, launch);
@@ -189,4 +189,4 @@ void input_gradient(const Plan& plan, Args a, Launcher launch) {
   });
 }
 
-}  // namespace lri::cuda
+}  // namespace lri::cuda::tiles

@@ -4,14 +4,14 @@
 #include "common/pooling.h"
 #include "cuda/tiles/tile.cuh"
 
-namespace lri::cuda {
+namespace lri::cuda::tiles {
 
 // See common/pooling.h.
 template <class T, bool kCommon>
-struct Site {
+struct Epilogue {
   static constexpr bool kSpecialised = kCommon;
   const Args& a;
-  const Problem& p;
+  const FoldedProblem& p;
   Voxel voxel;
   int group, filter, first_channel;  // the last two within the group
   int slot;
@@ -61,7 +61,7 @@ struct Site {
   }
   LRI_DEVICE Winner<int> chosen() const {
     const int orientation = a.b.chosen[voxel.sample() * p.out_channels() + global(0)];
-    return Winner<int>::of(true, min(max(orientation, 0), p.orientations() - 1), 0, p.klein);
+    return Winner<int>::of(true, min(max(orientation, 0), p.orientations() - 1), 0, p.half_turns);
   }
 
   LRI_DEVICE T upstream(int channel) const {
@@ -99,8 +99,8 @@ struct Site {
   }
 
   template <class Shape>
-  LRI_DEVICE void unsteer(Shape shape, const Winner<int>& won, T grad, T* r) const {
-    if (Shape::kSteerable && a.b.want.grad_steering) {
+  LRI_DEVICE void steer_backward(Shape shape, const Winner<int>& won, T grad, T* r) const {
+    if (Shape::kSteerable && a.b.want.grad_coefficients) {
       each_factor(shape, won, [&](int j, T sign, T) { r[j] *= sign * grad; });
       stash(shape, a.grad_products, r);
       a.cosets[global_filter() * a.slab.voxels() + voxel.in_slab()] = int16_t(won.coset);
@@ -112,14 +112,14 @@ struct Site {
 template <class Shape, class T>
 LRI_DEVICE void pool(Shape shape, const Voxel& voxel, int group, int filter, int slot, T* r) {
   const Args& a = voxel.a;
-  const Site<T, sizeof(T) == 4 && kHasMoments<Shape>> site{
+  const Epilogue<T, sizeof(T) == 4 && kHasMoments<Shape>> epilogue{
       a, a.p, voxel, group, filter, filter * a.p.filter_outputs, slot};
   if (!a.backward) {
-    if (a.p.summed && site.global_filter() == 0) site.add_to(a.p.sample_sums() - 1, site.mask());
-    with_pooling<Shape>(a.p, [&](auto pooling) { pooling.template forward<1>(shape, r, site); });
+    if (a.p.summed && epilogue.global_filter() == 0) epilogue.add_to(a.p.sample_sums() - 1, epilogue.mask());
+    with_pooling<Shape>(a.p, [&](auto pooling) { pooling.template forward<1>(shape, r, epilogue); });
   } else if (voxel.valid()) {
-    with_pooling<Shape>(a.p, [&](auto pooling) { pooling.template backward<1>(shape, r, site); });
-    site.stash(shape, a.grad_responses, r);
+    with_pooling<Shape>(a.p, [&](auto pooling) { pooling.template backward<1>(shape, r, epilogue); });
+    epilogue.stash(shape, a.grad_responses, r);
   }
 }
 
@@ -156,4 +156,4 @@ LRI_DEVICE void pool_block(Shape shape, const Tile& tile, const Share& share, T 
   }
 }
 
-}  // namespace lri::cuda
+}  // namespace lri::cuda::tiles

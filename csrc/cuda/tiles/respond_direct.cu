@@ -5,7 +5,7 @@
 #include "cuda/tiles/fold.cuh"
 #include "cuda/tiles/pool.cuh"
 
-namespace lri::cuda {
+namespace lri::cuda::tiles {
 
 template <class T, class Shape, bool kTiled>
 LRI_TILE_KERNEL respond_direct_kernel(const __grid_constant__ Args a) {
@@ -48,7 +48,7 @@ LRI_TILE_KERNEL respond_direct_kernel(const __grid_constant__ Args a) {
 
 void respond_direct(const Plan& plan, Args a, Launcher launch) {
   a.tiling = plan.fitted, a.shared = plan.one_tile(a.tiling);
-  with_path(plan, [&](auto value, auto shape, auto tiled) {
+  with_types(plan, [&](auto value, auto shape, auto tiled) {
     using T = decltype(value);
     using Shape = decltype(shape);
     const int64_t blocks =
@@ -57,4 +57,4 @@ void respond_direct(const Plan& plan, Args a, Launcher launch) {
   });
 }
 
-}  // namespace lri::cuda
+}  // namespace lri::cuda::tiles

@@ -6,7 +6,7 @@
 #include "cuda/tiles/fold.cuh"
 #include "cuda/tiles/pool.cuh"
 
-namespace lri::cuda {
+namespace lri::cuda::tiles {
 
 // A thread uses each moment for all its filters, and each weight for two outputs and all orders of a degree.
 template <int kF, class Shape, class T>
@@ -68,7 +68,7 @@ LRI_TILE_KERNEL respond_moments_kernel(const __grid_constant__ Args a) {
 
 void respond_moments(const Plan& plan, Args a, Launcher launch) {
   a.tiling = plan.flat, a.shared = plan.respond_moments();
-  with_types<true>(a.p, [&](auto value, auto shape) {
+  with_types(plan, [&](auto value, auto shape, auto) {
     using T = decltype(value);
     using Shape = decltype(shape);
     if constexpr (kHasMoments<Shape>) {
@@ -79,4 +79,4 @@ void respond_moments(const Plan& plan, Args a, Launcher launch) {
   });
 }
 
-}  // namespace lri::cuda
+}  // namespace lri::cuda::tiles

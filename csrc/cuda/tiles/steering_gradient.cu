@@ -1,7 +1,7 @@
 // The gradient of the steering rows, from the stashed products.
 #include "cuda/tiles/tile.cuh"
 
-namespace lri::cuda {
+namespace lri::cuda::tiles {
 
 // A block owns one filter and up to kSteeringCosets cosets. A thread owns one response of some outputs, and
 // keeps a sum for each coset in shared memory.
@@ -45,4 +45,4 @@ void steering_gradient(Args a, Launcher launch) {
   launch(kernel, blocks, kBlock, std::min(a.p.cosets, kSteeringCosets) * kBlock * value_bytes(a.p), a);
 }
 
-}  // namespace lri::cuda
+}  // namespace lri::cuda::tiles

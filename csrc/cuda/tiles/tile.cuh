@@ -4,14 +4,15 @@
 #include "cuda/device.cuh"
 #include "cuda/tiles/args.cuh"
 
-namespace lri::cuda {
+namespace lri::cuda::tiles {
 
 // A position in a tile or in the slab.
 struct Point {
   int d, h, w;
 };
 
-// Of a thread's two outputs. Where each warp has a tile of its own, the lanes are its threads.
+// The place of one of a thread's two outputs. Where each warp has a tile of its own, the lanes are its
+// threads.
 LRI_DEVICE Point own_point(const Args& a, int which) {
   const Tiling& tiling = a.tiling;
   const int thread = opaque(threadIdx.x) & tiling.thread_mask, d = thread * tiling.per_plane >> 16;
@@ -19,7 +20,7 @@ LRI_DEVICE Point own_point(const Args& a, int which) {
   return {d, 2 * pair + which, in_plane - pair * tiling.size[2]};
 }
 
-// Of an output's first tap, in the shared tile. A thread past the tile's end reads its last plane.
+// The offset of an output's first tap in the shared tile. A thread past the tile's end reads its last plane.
 LRI_DEVICE int tile_offset(const Args& a, Point at) {
   return (min(at.d, a.tiling.size[0] - 1) * a.p.stride[0] * a.tiling.extent[1] + at.h * a.p.stride[1]) *
              a.tiling.pitch +
@@ -56,7 +57,7 @@ struct Voxel {
     return sample() * a.p.groups * a.p.channels + channel;
   }
 
-  // Its share in a sum over space.
+  // The voxel's weight in a sum over space.
   template <class T>
   LRI_DEVICE T mask() const {
     if (!valid() || !a.p.masked) return T(valid());
@@ -145,4 +146,4 @@ LRI_DEVICE void write_row(Shape shape, const T* row, Quad<T>* quads, Pitch pitch
   });
 }
 
-}  // namespace lri::cuda
+}  // namespace lri::cuda::tiles

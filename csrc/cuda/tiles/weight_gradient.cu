@@ -2,7 +2,7 @@
 // registers across a block's tiles, and then into the block's own row of partial sums.
 #include "cuda/tiles/fold.cuh"
 
-namespace lri::cuda {
+namespace lri::cuda::tiles {
 
 // Threads of a block that work on the same outputs: one for each tap, as a power of two.
 LRI_INLINE int tap_threads(int taps) {
@@ -151,7 +151,7 @@ LRI_TILE_KERNEL weight_gradient_moments_kernel(const __grid_constant__ Args a) {
 
 void weight_gradient_direct(const Plan& plan, Args a, Launcher launch) {
   a.tiling = plan.fitted, a.shared = plan.one_tile(a.tiling);
-  with_path(plan, [&](auto value, auto shape, auto tiled) {
+  with_types(plan, [&](auto value, auto shape, auto tiled) {
     using T = decltype(value);
     using Shape = decltype(shape);
     const int64_t blocks = int64_t(a.slots) * a.p.groups * a.p.channels *
@@ -163,7 +163,7 @@ void weight_gradient_direct(const Plan& plan, Args a, Launcher launch) {
 
 void weight_gradient_moments(const Plan& plan, Args a, Launcher launch) {
   a.tiling = plan.flat, a.shared = plan.weight_gradient_moments();
-  with_types<true>(a.p, [&](auto value, auto shape) {
+  with_types(plan, [&](auto value, auto shape, auto) {
     using T = decltype(value);
     using Shape = decltype(shape);
     if constexpr (kHasMoments<Shape>) {
@@ -175,4 +175,4 @@ void weight_gradient_moments(const Plan& plan, Args a, Launcher launch) {
   });
 }
 
-}  // namespace lri::cuda
+}  // namespace lri::cuda::tiles

@@ -26,7 +26,9 @@ def _measure(bank: Bank, folder: Path | None, overwrite: bool, case: Case, row: 
     values, resampled = bank.measure(scan, region, found if folder else None)
     if folder:
         maps.write(folder, case, row, found, repr(bank), overwrite)
-    return Result([*values, resampled], scan._notices + ["it has no mask, so all of it counts"] * (region is None))
+    if region is None:
+        scan._notices.append("it has no mask, so all of it counts")
+    return Result([*values, resampled], scan._notices)
 
 
 def feature_table(cohort: Cohort, bank: Bank, folder: Path | None, overwrite: bool) -> Table:
@@ -42,7 +44,9 @@ def _describe(case: Case, row: int) -> Result:
     scan, region = case.read()
     if region:
         patches.finite_part(scan, region.box, region.inside)
-    notices = scan._notices + ["its grid is sheared, as by a tilted gantry"] * is_sheared(scan.affine)
+    notices = list(scan._notices)
+    if is_sheared(scan.affine):
+        notices.append("its grid is sheared, as by a tilted gantry")
     sizes = [int(region.inside.sum()), region.volume(scan)] if region else [None, None]
     return Result([scan._grid(), *scan._range(), *sizes], notices)
 

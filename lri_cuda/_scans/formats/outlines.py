@@ -80,7 +80,7 @@ def _structure(header: Any, label: str, path: Path) -> list[_Drawing]:
 
 
 def _segment(header: Any, label: str, path: Path, notices: list[str]) -> tuple[list[_Drawing], np.ndarray]:
-    """Also a grid on which they lie."""
+    """The frames of the chosen segment, and the affine of a grid on which they lie."""
     named = {int(s.SegmentNumber): str(s.get("SegmentLabel") or "") for s in header.SegmentSequence if s.SegmentNumber}
     number, frames = _chosen(header, named, label, path), list(dicom.frames(path, header))
     if not all(frame.placed for frame in frames):

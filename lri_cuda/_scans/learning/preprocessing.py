@@ -95,7 +95,7 @@ def preprocess(scan: Scan, region: Region | None, settings: Preprocessing) -> Cr
 
 
 def share_within(scan: Scan, region: Region, affine: np.ndarray, low: float, high: float) -> float:
-    """Of the mask's voxels, the share that lies between these indices of a crop."""
+    """The share of the mask's voxels that lies between these indices of a crop."""
     to_crop = np.linalg.solve(affine, shifted(scan.affine, region.start))
     grids: tuple[np.ndarray, ...] = np.indices(region.inside.shape, np.float32, sparse=True)
     inside = region.inside.copy()

@@ -105,14 +105,14 @@ class Study:
             raise ScanError(
                 f"training needs at least two classes, and the cases have: {listed(labelled.classes) or 'none'}"
             )
-        files = hashlib.sha256(
+        digest = hashlib.sha256(
             ascii(
                 [[case.fingerprint() for case in labelled.cohort.cases], labelled.names, labelled.grouping.subjects]
             ).encode()
         )
         self._identity: dict[str, Any] = settings.flat() | {
             "volume": settings.volume and labelled.masked,
-            "cases": files.hexdigest()[:32],
+            "cases": digest.hexdigest()[:32],
         }
 
     def _new_model(self, seed: int) -> Classifier:
@@ -157,7 +157,7 @@ class Study:
         doubts, crop = [*self._found.cohort.notices, *self._found.grouping.doubts], self._settings.preprocessing.crop
         if crop % 2 == 0:
             doubts.append(
-                f"with an even --crop of {crop}, stride 2 leaves a voxel over, so a turned scan may change its "
+                f"with an even --crop of {crop}, stride 2 leaves a voxel over, so a rotated scan may change its "
                 f"class: use {crop + 1}"
             )
         owners: dict[bytes, str] = {}

@@ -1,0 +1,1 @@
+"""Accuracy and invariance on data. `python -m bench` runs these too."""

@@ -1,0 +1,125 @@
+"""nvcc's sm_90 code, interpreted on the host, gives the reference's outputs and gradients."""
+
+import copy
+import json
+import os
+import re
+from pathlib import Path
+
+import pytest
+import torch
+
+from bench import cases
+from bench.__main__ import main as bench
+from lri_cuda import SLRIConv3d
+from lri_cuda._paths import choose, extension
+from tests.support.cases import random_case
+from tests.support.comparison import Comparison, compare
+from tests.support.cuda_cases import SHAPED, VARIANTS, either, on_one_pass
+from tests.support.lesion import expected_on, lesion
+from tests.support.mixed_cases import STENCILS
+from tools.cuda_toolkit import find_toolkit
+from tools.interpreter import binaries, interpreter
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:lri-cuda. using the slower general"),
+    pytest.mark.xdist_group("machine code"),
+    pytest.mark.slow,
+]
+
+
+@pytest.fixture(scope="module")
+def machine():
+    if find_toolkit() is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no nvcc")
+    return interpreter()
+
+
+def test_every_float32_kernel_runs_and_is_right(machine):
+    with machine.running() as launches:
+        for case in (*VARIANTS, *SHAPED.values()):
+            check = Comparison(case)
+            check(torch.float32)
+            if any(case is stencil for stencil in STENCILS):
+                check(torch.bfloat16)
+                check(torch.float16)
+    compiled = {kernel.name for kernel in machine.kernels.values() if "<double" not in kernel.name}
+    assert {launch.kernel.name for launch in launches} == compiled
+
+
+@pytest.mark.parametrize("seed", range(200, 230))
+def test_random_case(seed, machine):
+    with machine.running():
+        compare(on_one_pass(random_case(seed, largest=6, top_degree=4)), either(seed, torch.float32, torch.bfloat16))
+
+
+def test_a_real_ct_goes_through_every_pass(machine, data):
+    """Each forward pass is followed by another family's backward pass, and last come the CPU's."""
+    scan, layer = lesion(data)[..., 4:20, 4:24, 4:24], SLRIConv3d(1, 2, 5, padding="same", rotations=72)
+    expected, names = (
+        expected_on(scan, layer),
+        [each.name for each in choose.PASSES["forward"] if each.backend == "cuda"],
+    )
+    with machine.running() as launches:
+        for forward, backward in zip(names, names[1:] + names[:1], strict=True):
+            with choose.forcing(f"{forward},{backward}"):
+                expected.check(copy.deepcopy(layer), scan.detach().clone())
+    assert {launch.kernel.name.split("<")[0] for launch in launches} == {
+        kernel.name.split("<")[0] for kernel in machine.kernels.values()
+    } - {"headroom"}  # which only float16 needs
+    for each in choose.PASSES["forward"]:
+        if each.backend == "cpu":
+            with choose.forcing(each.name):
+                expected.check(copy.deepcopy(layer), scan.detach().clone())
+
+
+def test_the_interpreted_code_is_the_code_that_is_shipped(machine):
+    if "sm_90" not in extension.native.cuda_architectures.split():
+        pytest.skip("the module was not built for sm_90")
+    toolkit = find_toolkit()
+    interpreted = binaries.cubins(toolkit, Path(machine.module.__file__))
+    assert len(interpreted) > 10
+    assert {*interpreted} <= {*binaries.cubins(toolkit, Path(extension.native.__file__))}
+
+
+@pytest.mark.parametrize("unknown", ["FNEW", "FFMA.NEW"])
+def test_an_unknown_instruction_is_named(unknown, machine):
+    symbol = next(
+        s for s, kernel in machine.kernels.items() if kernel.name == "respond_direct<float, Harmonics<2>, true>"
+    )
+    machine.define(symbol, machine.listings[symbol].replace(" FFMA ", f" {unknown} "))
+    try:
+        with machine.running(), pytest.raises(RuntimeError, match=f"unknown instruction in .*{unknown} R"):
+            SLRIConv3d(1, 1, 3)(torch.zeros(1, 3, 3, 3))
+    finally:
+        machine.define(symbol, machine.listings[symbol])
+
+
+def test_no_fast_float32_kernel_spills_and_none_has_atomics(machine):
+    slow = re.compile(r"<double|AnyHarmonics|_direct<.*false>")
+    assert [k.name for k in machine.kernels.values() if k.local_bytes and not slow.search(k.name)] == []
+    assert not any(re.search(r" (ATOM\w*|RED\w?)\.", listing) for listing in machine.listings.values())
+
+
+def test_sampled_blocks_stand_for_all(machine):
+    layer, x = SLRIConv3d(1, 2, 5).requires_grad_(False), torch.randn(4, 1, 28, 28, 28)
+    with machine.running() as whole:
+        layer(x)
+    with machine.running(200_000) as sampled:
+        layer(x)
+    assert sampled[-1].blocks_run < whole[-1].blocks_run / 3
+    assert sampled[-1].instructions == pytest.approx(whole[-1].instructions, rel=0.02)
+    assert whole[-1].instructions > 2 * 4 * 24**3 * 125 * 16 / 8  # the folded multiply-adds, roughly
+
+
+def test_the_commands_write_their_results(machine, tmp_path, monkeypatch):
+    monkeypatch.setitem(cases.CASES, "texture", cases.Case("texture", (1, 1, 10, 10, 10), 2, 3, 2, 24))
+    bench(["machine-code", "texture", "--out", str(tmp_path)])
+    counts = json.loads((tmp_path / "machine-code.json").read_text())["texture"]
+    assert counts["launches"][0] == 3
+    assert 100 < counts["instructions"][0] < counts["instructions"][1]
+
+
+def test_with_no_case_the_command_lists_every_kernel(machine, tmp_path):
+    bench(["machine-code", "--out", str(tmp_path)])
+    assert len(json.loads((tmp_path / "kernels.json").read_text())) == len(machine.kernels)

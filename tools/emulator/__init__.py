@@ -1,0 +1,33 @@
+"""Runs the unchanged CUDA source on the host, with a fiber for each thread. docs/cuda.md says what it checks."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+from unittest import mock
+
+from lri_cuda._paths import device
+from tools import instrumented
+from tools.native_build import build, load
+
+SM_75, SM_90 = 0, 1  # the emulator's two devices. The first has 64 kB of shared memory, and the second 227 kB
+
+
+@cache
+def emulator() -> Any:
+    return load(*build([instrumented.emulator()]))
+
+
+@contextmanager
+def running(module: Any, number: int = SM_75) -> Iterator[None]:
+    """Sends CPU tensors through the CUDA passes of an instrumented module."""
+    with mock.patch.object(device, "describe", lambda where: device.gpu(module, number)):
+        yield
+
+
+def check_races(module: Any, on: bool = True) -> None:
+    """While this is on, a launch fails if no barrier orders two accesses that conflict."""
+    ctypes.CDLL(module.__file__).emulator_check_races(on)

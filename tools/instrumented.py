@@ -1,0 +1,102 @@
+"""The instrumented variations of the native module. As a program, it builds them all with the real one.
+
+It needs no PyTorch, so `make test` runs it while PyTorch is being installed.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import NamedTuple
+
+from tools.cuda_toolkit import Toolkit, find_toolkit
+from tools.native_build import CSRC, FOLDER, ROOT, Module, build, cuda_sources, install_in_place, product
+
+EMULATOR, INTERPRETER = ROOT / "tools" / "emulator", ROOT / "tools" / "interpreter"
+_HOST_CUDA = [f"-I{EMULATOR}", "-Wno-unknown-pragmas", "-Wno-maybe-uninitialized", "-fno-strict-aliasing"]
+_REPORT_ACCESSES = ["-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"]  # to the race checker
+_CHECK_BY_CALLS = "--param=asan-instrumentation-with-call-threshold=0"  # inline checks take a third longer to compile
+_LEFT_TO_ASAN = "-fno-sanitize=null,vptr,nonnull-attribute,object-size"  # it reports each of these as a bad access
+_SANITIZE = ["-Og", "-fsanitize=address,undefined", _LEFT_TO_ASAN, "-fno-sanitize-recover=all", _CHECK_BY_CALLS]
+
+
+class Fault(NamedTuple):
+    """One edit to one CUDA source file, which the tests must notice."""
+
+    file: str
+    old: str
+    new: str
+    symptom: str  # a part of the error that it must cause
+
+
+FAULTS = {
+    "no_block_barrier": Fault("tiles/respond_direct.cu", "__syncthreads();  // this channel is complete", "", "a race"),
+    "no_warp_barrier": Fault(
+        "tiles/input_gradient.cu", "__syncthreads() : __syncwarp()", "__syncthreads() : void()", "between lanes"
+    ),
+    "no_colouring": Fault("tiles/input_gradient.cu", "ceil_div(a.tiling.extent[axis], apart)", "1", "between blocks"),
+    "slab_off_by_one": Fault(
+        "mixed/passes.cu", "slab.in[axis].first, slab.out", "slab.in[axis].first + 1, slab.out", "is off by"
+    ),
+    "halo_one_short": Fault(
+        "tiles/passes.cu",
+        ": respond_direct(plan, a, launch);",
+        ": respond_direct([&] { Plan less = plan; return --less.fitted.extent[2], less; }(), a, launch);",
+        "is off by",
+    ),
+}
+
+
+def _add_emulator(module: Module, flags: list[str], edited: dict[Path, Path]) -> Module:
+    module.declare_cuda("emulated", "-DLRI_EMULATED")
+    for source in sorted(EMULATOR.glob("*.cpp")):
+        module.add_cpp(source, [*_HOST_CUDA, "-O2"])
+    for source in cuda_sources():
+        module.add_cpp(edited.get(source, source), [*_HOST_CUDA, *flags])
+    return module.add_binding()
+
+
+def emulator() -> Module:
+    """The CUDA source on the host, with the race checker."""
+    return _add_emulator(Module("emulator"), ["-O1", *_REPORT_ACCESSES], {})
+
+
+def mutant(name: str) -> Module:
+    """The emulator with one of the `FAULTS`."""
+    fault, edited = FAULTS[name], FOLDER / name / Path(FAULTS[name].file).name
+    source = CSRC / "cuda" / fault.file
+    text = source.read_text(encoding="utf-8")
+    if text.count(fault.old) != 1:
+        raise ValueError(f"{fault.file} no longer has exactly one {fault.old!r}")
+    text = text.replace(fault.old, fault.new)
+    if not edited.exists() or edited.read_text(encoding="utf-8") != text:  # or ninja would compile it again
+        edited.parent.mkdir(parents=True, exist_ok=True)
+        edited.write_text(text, encoding="utf-8")
+    return _add_emulator(Module(name), ["-O1", *_REPORT_ACCESSES], {source: edited})
+
+
+def sanitized() -> Module:
+    """The CPU kernels and the emulator under ASan and UBSan."""
+    module = Module("sanitized", _SANITIZE)
+    module.add_cpu(["lanes16"])  # the vector width and tiles of AVX-512, on any processor
+    return _add_emulator(module, [], {})
+
+
+def interpreter(toolkit: Toolkit) -> Module:
+    """nvcc's own sm_90 objects, on a runtime that interprets them."""
+    module = Module("interpreter")
+    module.add_cuda_objects(toolkit, ["sm_90"], cuda_sources())
+    module.declare_cuda("interpreted sm_90", "-DLRI_EMULATED")
+    for source in sorted(INTERPRETER.glob("*.cpp")):
+        module.add_cpp(source, ["-O3", "-march=native", *(f"-isystem{path}" for path in toolkit.includes)])
+    return module.add_binding()
+
+
+def main() -> None:
+    modules = [product(), emulator(), sanitized(), *map(mutant, FAULTS)]
+    if toolkit := find_toolkit():
+        modules.append(interpreter(toolkit))
+    install_in_place(build(modules)[0])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""Interprets nvcc's sm_90 machine code on the host, and counts what it executes."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import NamedTuple
+
+from tools import emulator, instrumented
+from tools.cuda_toolkit import Toolkit, ToolkitError, find_toolkit
+from tools.interpreter.binaries import Resources, listings, resources
+from tools.native_build import FOLDER, build, load
+
+PROCESSORS = 132
+
+
+class Launch(NamedTuple):
+    kernel: Resources
+    blocks: int
+    threads: int
+    shared_bytes: int
+    blocks_run: int
+    instructions: int  # of all blocks, and of all 32 lanes of a warp, whether they are active or not
+    l2_bytes: int
+
+    @property
+    def warps(self) -> float:
+        """The warps that a multiprocessor holds at once."""
+        each = self.threads // 32
+        by_registers = 4 * (16384 // (32 * -(-self.kernel.registers // 8) * 8)) // each
+        by_shared = (228 << 10) // (self.shared_bytes + 1024)
+        return each * min(by_registers, by_shared, 32, 64 // each, self.blocks / PROCESSORS)
+
+
+class Interpreter:
+    def __init__(self, toolkit: Toolkit) -> None:
+        description = instrumented.interpreter(toolkit)
+        (path,) = build([description])
+        self.module, self._runtime = load(path), ctypes.CDLL(str(path))
+        self._runtime.sass_take_launches.restype = ctypes.c_char_p
+        self.kernels = resources(toolkit, path)
+        with ThreadPoolExecutor() as pool:
+            found = pool.map(
+                lambda file: listings(toolkit, file),
+                [FOLDER / name for name in description.objects if name.endswith(".cu.o")],
+            )
+        self.listings = {symbol: text for part in found for symbol, text in part.items()}
+        for symbol, text in self.listings.items():
+            self.define(symbol, text)
+
+    def define(self, symbol: str, listing: str) -> None:
+        self._runtime.sass_define(symbol.encode(), listing.encode(), self.kernels[symbol].constant_bytes)
+
+    @contextmanager
+    def running(self, budget: int = 2**62) -> Iterator[list[Launch]]:
+        """Sends CPU tensors through the machine code. On leaving, the list holds the launches.
+
+        A launch stops after the block that takes it over `budget` instructions of a warp. Its counts are then scaled
+        up from the blocks that ran, and its results are incomplete.
+        """
+        launches: list[Launch] = []
+        self._runtime.sass_set_budget(ctypes.c_int64(budget))
+        self._runtime.sass_take_launches()
+        with emulator.running(self.module, 0):
+            yield launches
+        for symbol, *numbers in map(str.split, self._runtime.sass_take_launches().decode().splitlines()):
+            launches.append(Launch(self.kernels[symbol], *map(int, numbers)))
+
+
+@cache
+def interpreter() -> Interpreter:
+    if (toolkit := find_toolkit()) is None:
+        raise ToolkitError("the machine code needs nvcc 12 or 13")
+    return Interpreter(toolkit)
