@@ -77,7 +77,7 @@ inline Problem read_problem(const py::dict& fields) {
   require(!p.right_angles || (p.half_turns && proper == 6), "the right angles are 6 cosets");
   Poolings::with(p.pooling, [&](auto pooling) {
     using Pooling = decltype(pooling);
-    require(!free || Pooling::template kTakes<Cosets<6>>, "this pooling takes no free filters");
+    require(!free || Pooling::template takes<Cosets<6>>(), "this pooling takes no free filters");
     p.keeps = Pooling::kKeeps, p.filter_outputs = Pooling::channels(p.degree),
     p.channel_sums = Pooling::sums(p);
   });

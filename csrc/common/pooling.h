@@ -5,7 +5,7 @@
 //
 //   kName                         its name in Python
 //   kKeeps                        what its backward pass needs of the forward pass
-//   kTakes<Shape>                 whether it can pool responses of that shape
+//   takes<Shape>()                whether it can pool that shape. nvcc 12 fails on a variable template here
 //   channels(degree)              the number of output channels of one filter
 //   sums(problem)                 the number of sums over space of one channel
 //   forward(shape, r, epilogue)   hands the output channels to the epilogue
@@ -62,7 +62,7 @@ using Poolings = PoolingList<Maximum, GlobalMaximum, Energy, Bispectrum>;
 template <class Shape, class F>
 LRI_INLINE void with_pooling(const Problem& p, F&& f) {
   Poolings::with(p.pooling, [&](auto pooling) LRI_LAMBDA {
-    if constexpr (decltype(pooling)::template kTakes<Shape>) f(pooling);
+    if constexpr (decltype(pooling)::template takes<Shape>()) f(pooling);
   });
 }
 

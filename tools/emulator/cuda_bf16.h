@@ -5,7 +5,6 @@
 struct __nv_bfloat16 {
   uint16_t bits;
 };
-inline __nv_bfloat16 __ushort_as_bfloat16(uint16_t bits) { return {bits}; }
 inline float __bfloat162float(__nv_bfloat16 value) {
   return __builtin_bit_cast(float, uint32_t(value.bits) << 16);
 }

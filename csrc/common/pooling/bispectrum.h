@@ -11,7 +11,9 @@ struct Bispectrum {
   static constexpr const char* kName = "bispectrum";
   static constexpr Keeps kKeeps = Keeps::kNothing;
   template <class Shape>
-  static constexpr bool kTakes = Shape::kSteerable && Shape::kDegree <= 4;
+  static constexpr bool takes() {
+    return Shape::kSteerable && Shape::kDegree <= 4;
+  }
   static LRI_INLINE constexpr int channels(int degree) {
     int count = 0;
     each_triple(degree, [&](int, int, int) { ++count; });

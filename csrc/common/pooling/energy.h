@@ -9,7 +9,9 @@ struct Energy {
   static constexpr const char* kName = "energy";
   static constexpr Keeps kKeeps = Keeps::kNothing;
   template <class Shape>
-  static constexpr bool kTakes = Shape::kSteerable;
+  static constexpr bool takes() {
+    return Shape::kSteerable;
+  }
   static constexpr int channels(int degree) { return degree + 1; }
   static constexpr int sums(const Problem&) { return kMeanSums; }
 

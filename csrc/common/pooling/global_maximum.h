@@ -10,7 +10,9 @@ struct GlobalMaximum {
   static constexpr const char* kName = "global maximum";
   static constexpr Keeps kKeeps = Keeps::kChoice;
   template <class Shape>
-  static constexpr bool kTakes = true;
+  static constexpr bool takes() {
+    return true;
+  }
   static constexpr int channels(int) { return 1; }
   static int sums(const Problem& p) { return p.orientations(); }
 

@@ -10,7 +10,9 @@ struct Maximum {
   static constexpr const char* kName = "maximum";
   static constexpr Keeps kKeeps = Keeps::kWinner;
   template <class Shape>
-  static constexpr bool kTakes = true;
+  static constexpr bool takes() {
+    return true;
+  }
   static constexpr int channels(int) { return 1; }
   static constexpr int sums(const Problem&) { return kMeanSums; }
 

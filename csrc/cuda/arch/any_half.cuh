@@ -2,6 +2,8 @@
 // branches that an unrolled stencil would otherwise have make nvcc slow.
 #pragma once
 
+#include <cstring>
+
 #include "cuda/device.cuh"
 
 namespace lri::cuda {
@@ -19,8 +21,12 @@ LRI_INLINE float widened(AnyHalf value, bool bfloat) {
       : "h"(value.bits), "r"(uint32_t(bfloat)));
   return result;
 #else
-  return bfloat ? __bfloat162float(__ushort_as_bfloat16(value.bits))
-                : __half2float(__ushort_as_half(value.bits));
+  // In CUDA 12.0, only the device has __ushort_as_half.
+  __half as_half;
+  __nv_bfloat16 as_bfloat;
+  memcpy(static_cast<void*>(&as_half), &value.bits, sizeof(value.bits));
+  memcpy(static_cast<void*>(&as_bfloat), &value.bits, sizeof(value.bits));
+  return bfloat ? __bfloat162float(as_bfloat) : __half2float(as_half);
 #endif
 }
 
