@@ -49,7 +49,9 @@ def path(request, monkeypatch):
 
 @pytest.fixture(params=["cpu", "emulated"])
 def backend(request):
-    with emulator.running(emulator.emulator()) if request.param == "emulated" else contextlib.nullcontext():
+    """The emulated GPU is the one with more shared memory, in which every pass fits."""
+    emulated = request.param == "emulated"
+    with emulator.running(emulator.emulator(), emulator.SM_90) if emulated else contextlib.nullcontext():
         yield request.param
 
 

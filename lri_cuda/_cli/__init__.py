@@ -32,6 +32,10 @@ def _reader_left() -> bool:
     return bool(poll.poll(0))
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"lri-cuda: warning: {str(message).removeprefix('lri-cuda: ')}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="lri-cuda", description="Locally rotation invariant 3D convolutions.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -54,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"lri-cuda: warning: {message}", file=sys.stderr)
+            warnings.showwarning = _show_warning
             status = options.command(options)
         print(end="", flush=True)
         return status

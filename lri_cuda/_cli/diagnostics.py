@@ -7,6 +7,7 @@ import os
 import platform
 import re
 import subprocess
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -135,7 +136,10 @@ def _check_device(device: torch.device) -> bool:
 
 def self_check() -> bool:
     """Prints a line for each device and case, and returns whether all passed, on our kernels wherever they belong."""
-    with without_tf32():
+    with without_tf32(), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "lri-cuda.* because float64"
+        )  # it is slow on every GPU, so that is no finding
         passed = all([_check_device(device) for device in devices()])  # noqa: C419 - every device is reported
     for gpu in _unused_gpus():
         print(f"\nFAILED: no CUDA kernel ran on {gpu}")

@@ -128,7 +128,8 @@ def forward(operands: Operands, config: Config, *, chunked: bool = True, recompu
 
         def evaluate(x: Tensor, mask: Tensor | None) -> Tensor:
             if recompute and torch.is_grad_enabled():
-                return checkpoint(_evaluate, x, mask, kernels, steered, bias, config, use_reentrant=False)
+                arguments = x, mask, kernels, steered, bias, config
+                return checkpoint(_evaluate, *arguments, use_reentrant=False, preserve_rng_state=False)
             return _evaluate(x, mask, kernels, steered, bias, config)
 
         elements = config.filters * max(kernels.shape[1], orientations)

@@ -36,6 +36,7 @@ def test_nan_parameters_and_pools_pass_nan_on(kind, backend):
     assert layer(x)[0, int(kind in (SSEConv3d, SSBConv3d))].isnan().all()
 
 
+@pytest.mark.filterwarnings("ignore:lri-cuda.* because float64")
 @pytest.mark.parametrize("kind", LAYERS)
 def test_gradients_on_all_zero_input_are_the_references(kind, backend):
     layer, x = kind(2, 4, 3, bias=True).double(), torch.zeros(1, 2, 5, 5, 5, dtype=torch.float64, requires_grad=True)
