@@ -3,6 +3,7 @@
 #pragma once
 
 #include "common/pass.h"
+#include "cuda/interpolation.h"
 
 namespace lri::build {
 
@@ -12,6 +13,7 @@ std::vector<std::string> simd_variants();  // those that this processor runs, fa
 
 std::string why_no_cuda(int device);  // empty if the CUDA kernels run on it
 Device describe_gpu(int device);
+void interpolation_backward(const cuda::Interpolation& interpolation, const Device& device, void* stream);
 
 // Where this device's tensors are. The emulator and the interpreter run the CUDA kernels on host memory.
 int memory_of(int device);

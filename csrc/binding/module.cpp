@@ -1,4 +1,5 @@
 // The module `_lri_cuda`.
+#include "binding/interpolation.h"
 #include "binding/kernel.h"
 
 namespace lri {
@@ -65,6 +66,7 @@ PYBIND11_MODULE(_lri_cuda, m) {
   m.attr("version") = build::version();
   bind_passes(m);
   bind_devices(m);
+  m.def("interpolation_backward", &interpolation_backward);
   m.def("winner_bytes", &winner_bytes);
   m.def("winner_orientations", [](int orientations) {  // the orientation that each code stands for
     std::vector<int> result;

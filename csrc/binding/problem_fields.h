@@ -18,6 +18,14 @@ Enum named(const std::string& name, const char* what, const std::map<std::string
   return found->second;
 }
 
+inline Dtype dtype_named(const std::string& name) {
+  return named<Dtype>(name, "dtype",
+                      {{"float32", Dtype::kFloat32},
+                       {"float64", Dtype::kFloat64},
+                       {"float16", Dtype::kFloat16},
+                       {"bfloat16", Dtype::kBFloat16}});
+}
+
 inline Device read_device(py::handle device) {
   const auto number = [&](const char* name) { return device.attr(name).cast<int>(); };
   return {number("number"),
@@ -36,11 +44,7 @@ inline Problem read_problem(const py::dict& fields) {
   Problem p{};
   p.family =
       named<Family>(text("family"), "family", {{"harmonic", Family::kHarmonic}, {"free", Family::kFree}});
-  p.dtype = named<Dtype>(text("dtype"), "dtype",
-                         {{"float32", Dtype::kFloat32},
-                          {"float64", Dtype::kFloat64},
-                          {"float16", Dtype::kFloat16},
-                          {"bfloat16", Dtype::kBFloat16}});
+  p.dtype = dtype_named(text("dtype"));
   p.pooling = Poolings::index_of(text("pooling"));
   p.absolute = flag("absolute"), p.relu = flag("relu"), p.half_turns = flag("half_turns");
   p.summed = flag("summed"), p.masked = flag("masked"), p.ball = flag("ball");

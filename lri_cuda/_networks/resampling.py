@@ -8,12 +8,12 @@ from functools import reduce
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lri_cuda import _torch_private as private
 from lri_cuda._config.window import Window
 from lri_cuda._layer_base import Layer
+from lri_cuda._operator.interpolation import interpolate
 from lri_cuda._operator.symbolic import one_node
 
 WINDOWED = (nn.Conv3d, Layer, nn.MaxPool3d, nn.AvgPool3d, nn.LPPool3d)
@@ -101,4 +101,4 @@ def _interpolated(x: Tensor, factor: Sequence[int], growth: Sequence[int], size:
     if x.dim() == 4:
         return _interpolated(x.unsqueeze(0), factor, growth, size).squeeze(0)
     grid = [x.shape[2 + a] * factor[a] + growth[a] for a in range(3)] if size is None else list(size)[-3:]
-    return F.interpolate(x, size=grid, mode="trilinear", align_corners=False)
+    return interpolate(x, grid)

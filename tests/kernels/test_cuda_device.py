@@ -7,9 +7,9 @@ from contextlib import contextmanager
 import pytest
 import torch
 
-from lri_cuda import SLRIConv3d, SSEConv3d
+from lri_cuda import SLRIConv3d, SSEConv3d, make_equivariant
 from lri_cuda._paths import calls, choose, extension
-from tests.support import precision
+from tests.support import interpolation, precision
 from tests.support.cases import (
     CONVOLUTIONS,
     LAYERS,
@@ -136,6 +136,24 @@ def test_channels_last(groups, path):
 
 def test_runs_repeat_bit_for_bit(call):
     assert all(map(torch.equal, step(*call), step(*call)))
+
+
+@pytest.mark.parametrize("name", interpolation.SIZES)
+def test_the_interpolation_matches_pytorch(name):
+    for dtype, layout in itertools.product(TOLERANCE, (torch.contiguous_format, torch.channels_last_3d)):
+        interpolation.check(name, dtype, "cuda", layout)
+
+
+def test_upsampling_keeps_the_type_of_autocast_and_its_gradient_repeats():
+    up = make_equivariant(torch.nn.Sequential(torch.nn.ConvTranspose3d(4, 4, 2, 2))).cuda()
+    x = torch.randn(2, 4, 9, 10, 11, device="cuda", requires_grad=True)
+    with torch.autocast("cuda", torch.bfloat16):
+        output = up(x)
+    assert output.dtype == torch.bfloat16
+    assert output.grad_fn.name() == "InterpolateBackward"
+    upstream = torch.randn_like(output)
+    first, second = (torch.autograd.grad(output, x, upstream, retain_graph=True)[0] for _ in range(2))
+    assert torch.equal(first, second)
 
 
 def test_the_current_stream_is_used(call):

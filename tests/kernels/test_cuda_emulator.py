@@ -13,6 +13,7 @@ import torch
 
 from lri_cuda import GLRIConv3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
 from lri_cuda._paths import calls, choose, cuda_mixed, cuda_tiles
+from tests.support import interpolation
 from tests.support.cases import Case, assert_near, every_cuda_pass, random_case
 from tests.support.comparison import Comparison, compare
 from tests.support.cuda_cases import SHAPED, VARIANTS, either, on_one_pass
@@ -117,6 +118,7 @@ def test_every_kernel_variant_runs_and_is_right(module, races):
             check = Comparison(case)
             for dtype in (torch.float32, *other_types.get(case.path, ())):
                 check(dtype)
+        interpolation.check_every_type()
     symbols = subprocess.run(["nm", "-C", module.__file__], capture_output=True, text=True, check=True).stdout
     compiled = set(
         re.findall(r" [tTW] (?:void )?(lri::cuda::[\w:]+_kernel(?:<[^()]*>)?)\([\w:]+\)$", symbols, re.MULTILINE)

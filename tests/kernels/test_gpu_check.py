@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 def test_rehearsal(tmp_path):
     real = {stage.name: stage for stage in stages(tmp_path)}
     # Streams, graphs, autocast and compiled code need a real GPU.
-    chosen = "built or two_devices or (nan and mixed) or random_case[4]"
+    chosen = "built or two_devices or (nan and mixed) or random_case[4] or upsampling"
     more = {
         "check": [],
         "tests": ["-n0", "-p", "no:hypothesispytest", "-k", chosen],

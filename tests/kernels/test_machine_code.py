@@ -13,6 +13,7 @@ from bench import cases
 from bench.__main__ import main as bench
 from lri_cuda import SLRIConv3d
 from lri_cuda._paths import choose, extension
+from tests.support import interpolation
 from tests.support.cases import random_case
 from tests.support.comparison import Comparison, compare
 from tests.support.cuda_cases import SHAPED, VARIANTS, either, on_one_pass
@@ -43,6 +44,7 @@ def test_every_float32_kernel_runs_and_is_right(machine):
             if any(case is stencil for stencil in STENCILS):
                 check(torch.bfloat16)
                 check(torch.float16)
+        interpolation.check_every_type(dtypes=(torch.float32, torch.float16, torch.bfloat16))
     compiled = {kernel.name for kernel in machine.kernels.values() if "<double" not in kernel.name}
     assert {launch.kernel.name for launch in launches} == compiled
 
@@ -66,7 +68,7 @@ def test_a_real_ct_goes_through_every_pass(machine, data):
                 expected.check(copy.deepcopy(layer), scan.detach().clone())
     assert {launch.kernel.name.split("<")[0] for launch in launches} == {
         kernel.name.split("<")[0] for kernel in machine.kernels.values()
-    } - {"headroom"}  # which only float16 needs
+    } - {"headroom", "interpolation_backward"}  # which only float16 and upsampling need
     for each in choose.PASSES["forward"]:
         if each.backend == "cpu":
             with choose.forcing(each.name):

@@ -12,6 +12,7 @@ import torch
 
 from lri_cuda import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
 from lri_cuda._paths import extension
+from tests.support import interpolation
 from tests.support.cases import LAYERS, Case, passes_of
 from tests.support.comparison import compare
 from tests.support.mixed_cases import MIXED, STENCILS
@@ -78,4 +79,5 @@ if __name__ == "__main__":
             stack.enter_context(emulator.running(extension.native))
         for name in names:
             compare(SHAPED[name], torch.float32, "cuda" if where == "cuda" else "cpu")
+        interpolation.check_every_type("cuda" if where == "cuda" else "cpu")
     print("all agree")

@@ -37,8 +37,8 @@ from torch.utils._pytree import tree_leaves
 
 from bench import cases, limit
 from lri_cuda._cli import diagnostics
-from lri_cuda._operator import registered
-from lri_cuda._paths import constants, device, extension
+from lri_cuda._operator import interpolation, registered
+from lri_cuda._paths import constants, device, extension, plain
 from tools import emulator
 
 GPU, CPU = torch.device("cuda:0"), torch.device("cpu")
@@ -46,6 +46,7 @@ OUR_OPERATORS = {
     registered._conv: registered._forward,
     registered._conv_keeping: registered._keeping,
     registered._conv_backward: registered._backward,
+    torch.ops.lri_cuda._interpolate_backward.default: interpolation.gather_gradient,
 }
 
 
@@ -132,6 +133,8 @@ def install():
     device.describe = lambda where: device.gpu(module, 0) if where.type == "cuda" else describe_host(where)
     extension.native.why_no_cuda = module.why_no_cuda
     constants.ThreadPoolExecutor = functools.partial(ThreadPoolExecutor, initializer=_enter_modes)
+    # `Placement` is off while it handles a call of autograd, which is when a checkpoint computes again.
+    plain.checkpoint = functools.partial(plain.checkpoint, context_fn=lambda: (contextlib.nullcontext(), Placement()))
     torch.Tensor.device = property(lambda self: GPU if on_gpu(self) else CPU)
     torch.Tensor.is_cuda, torch.Tensor.is_cpu = property(on_gpu), property(lambda self: not on_gpu(self))
     torch.Tensor.get_device, torch.Tensor.record_stream = lambda self: on_gpu(self) - 1, lambda self, stream: None
@@ -141,7 +144,7 @@ def install():
         "current_stream": stream, "Stream": stream, "is_current_stream_capturing": False, "synchronize": None,
         "memory_allocated": 0, "max_memory_allocated": 0, "reset_peak_memory_stats": None,
         "CUDAGraph": SimpleNamespace(replay=lambda: None),
-        **dict.fromkeys(["device", "stream", "graph"], contextlib.nullcontext()),
+        **dict.fromkeys(["device", "device_of", "stream", "graph"], contextlib.nullcontext()),
     }  # fmt: skip
     for name, answer in answers.items():
         setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
