@@ -16,6 +16,7 @@ from tests.support.cases import CONVOLUTIONS
 
 
 @pytest.mark.parametrize("backward", [False, True])
+@pytest.mark.slow
 def test_a_signal_ends_a_long_pass(backward, path):
     """Its last plane is never written."""
     layer, x = SLRIConv3d(1, 16, 7, padding=3, rotations=576), torch.randn(1, 1, 128, 128, 128)

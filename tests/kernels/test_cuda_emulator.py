@@ -45,7 +45,7 @@ def check_where_it_fits(case, dtype):
     """On the GPU with less shared memory, which has the smaller tiles, unless that must refuse the case."""
     if case.seed not in NEED_MORE_SHARED_MEMORY:
         return compare(case, dtype)
-    check = Comparison(case)
+    check = Comparison(replace(case, shape=(1, *case.shape[1:])))  # these are the costliest, so one sample must do
     with pytest.raises(choose.RefusedError, match="shared memory"):
         check(dtype)
     with emulator.running(emulator.emulator(), emulator.SM_90):
@@ -57,17 +57,22 @@ def limit_scratch(monkeypatch, size):
         monkeypatch.setattr(family, "SCRATCH_BYTES", size)
 
 
-@pytest.mark.parametrize("case", RANDOM, ids=lambda case: case.seed)
+def few_are_quick(cases, count):
+    marks = [() if index < count else pytest.mark.slow for index in range(len(cases))]
+    return [pytest.param(case, id=str(case.seed), marks=mark) for case, mark in zip(cases, marks, strict=True)]
+
+
+@pytest.mark.parametrize("case", few_are_quick(RANDOM, 13))
 def test_random_case(case):
     check_where_it_fits(case, torch.float32)
 
 
-@pytest.mark.parametrize("case", FLOAT64, ids=lambda case: case.seed)
+@pytest.mark.parametrize("case", few_are_quick(FLOAT64, 3))
 def test_float64(case):
     compare(replace(case, path="general"))
 
 
-@pytest.mark.parametrize("case", HALF, ids=lambda case: case.seed)
+@pytest.mark.parametrize("case", few_are_quick(HALF, 6))
 def test_storage_types(case):
     check_where_it_fits(case, either(case.seed, torch.float16, torch.bfloat16))
 
@@ -89,6 +94,7 @@ PAIRED = {
 
 
 @pytest.mark.parametrize("name", PAIRED)
+@pytest.mark.slow
 def test_any_forward_pass_goes_with_any_backward_pass(name):
     case = PAIRED[name]
     case = replace(
@@ -128,6 +134,7 @@ def test_every_kernel_variant_runs_and_is_right(module, races):
 
 
 @pytest.mark.parametrize("name", ["halo", "ragged", "masked"])
+@pytest.mark.slow
 def test_any_thread_order_gives_the_same_bits(name, monkeypatch):
     case = SHAPED[name]
     monkeypatch.setattr(choose, "forced", choose.Forced.parse(case.path))

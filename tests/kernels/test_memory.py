@@ -69,6 +69,7 @@ def _resident_bytes():
     return 1024 * int(re.findall(r"VmRSS:\s+(\d+)", Path("/proc/self/status").read_text())[0])
 
 
+@pytest.mark.slow
 def test_a_thousand_steps_leak_nothing():
     layers, x = (
         [kind(2, 4, 3) for kind in (SLRIConv3d, SSEConv3d, GLRIConv3d)],
@@ -121,6 +122,7 @@ print(_peak_here(case, "ours", torch.device("cpu"), True))
 @pytest.mark.parametrize(
     ("operator", "shape", "megabytes"), [("G-LRI", (2, 320, 4, 4, 4), 67 + 12), ("S-LRI", (1, 32, 96, 96, 96), 67 + 29)]
 )
+@pytest.mark.slow
 def test_a_step_has_bounded_scratch_memory(operator, shape, megabytes):
     code = PEAK.format(shape=shape, operator=operator)
     result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)

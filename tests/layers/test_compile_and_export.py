@@ -113,6 +113,7 @@ def test_export_saved_and_loaded(kind, strict):
 @pytest.mark.parametrize("dynamo", [True, False])
 @pytest.mark.parametrize("kind", LAYERS)
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_onnx(kind, dynamo, tmp_path):
     model, x, path = Model(kind).eval(), torch.randn(3, 2, 6, 9, 8), tmp_path / "model.onnx"
     shapes = {"dynamic_shapes": ({0: "batch", 2: "depth"},)} if dynamo else {}

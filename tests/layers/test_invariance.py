@@ -127,6 +127,7 @@ def test_the_named_sets_are_the_papers(count):
 
 
 @pytest.mark.parametrize("count", [48, 96, 216, 576, 4608])
+@pytest.mark.slow
 def test_fine_sets_are_closed_and_even(count):
     matrices = _matrices(count)
     assert len(_members(matrices)) == count
@@ -138,6 +139,7 @@ def test_fine_sets_are_closed_and_even(count):
     assert bound < largest_gap(matrices.numpy(), 20_000) < 1.55 * bound
 
 
+@pytest.mark.slow
 def test_fine_sets_never_change():
     """Saved weights depend on them."""
     digest = hashlib.sha256()

@@ -229,6 +229,7 @@ def test_layers_share_their_tables():
     assert used.pop() > 50_000
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_gradients_of_one():
     command = [
         sys.executable,

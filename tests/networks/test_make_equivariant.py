@@ -97,6 +97,7 @@ def test_neighbours_are_merged_by_their_mean_or_maximum():
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_a_trace_an_export_and_a_pickle_hold_for_other_sizes():
     model = make_equivariant(nn.Sequential(nn.Conv3d(1, 4, 3, 3, 1), nn.MaxPool3d(2), nn.ConvTranspose3d(4, 2, 2, 2)))
     x, file = torch.randn(1, 1, 22, 22, 22), io.BytesIO()

@@ -63,6 +63,7 @@ def test_augmentation_turns_images_and_masks_alike_and_never_mirrors():
     assert_near(layer(images), layer(x), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_quick_schedule_learns(monkeypatch):
     monkeypatch.setattr(texture_training, "TEST_VOLUMES", 300)
     row = texture_training.Row("sse-lri", degree=2)

@@ -33,6 +33,7 @@ def features(result):
 
 
 @pytest.mark.parametrize("modality", ["CT", "PET", "MR_T1"])
+@pytest.mark.slow
 def test_a_scan_in_any_axis_order_gives_the_same_features_and_maps(data, tmp_path, modality):
     image, mask = (data / "sarcoma" / f"STS_019_{modality}_{role}.nii.gz" for role in ("image", "mask"))
     mirror = [[2, 1], [0, -1], [1, 1]]
@@ -56,6 +57,7 @@ def test_a_scan_in_any_axis_order_gives_the_same_features_and_maps(data, tmp_pat
     assert (tmp_path / "a" / "slices.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_scan_example_overwrites_nothing_and_fails_in_one_line(tmp_path):
     (tmp_path / "slices.png").write_text("mine")
     for out, message in ((tmp_path, "slices.png exists"), (tmp_path / "new", "absent.nii: can't be read")):
@@ -75,6 +77,7 @@ def few_hippocampi(data, tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_converted_unet_has_the_same_dice_at_right_angles(few_hippocampi):
     result = example("unet", few_hippocampi, "--seconds", 1)
     rows = [line.strip("| ").split(" | ") for line in result.stdout.splitlines() if line.startswith("| S-LRI")]
@@ -112,6 +115,7 @@ def test_the_segmentation_benchmark_resumes(few_hippocampi, capsys):
     assert re.search(r"DynUNet +\| S-LRI +\| 0.01 \| 0.300 +\| 0.300 +\| 1", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_benchmarks_write_their_results(tmp_path):
     common = [
         "--out",

@@ -11,6 +11,7 @@ from tools.native_build import ROOT
 
 
 @pytest.mark.parametrize("unbuffered", ["", "1"])
+@pytest.mark.slow
 def test_a_reader_that_leaves_ends_the_command_quietly(unbuffered):
     reader, writer = os.pipe()
     os.close(reader)

@@ -107,6 +107,7 @@ def test_nothing_of_the_users_is_overwritten(table, tmp_path, capsys):
     assert "lri_r4mm_k0_n0_rim" in rows(out)[0]
 
 
+@pytest.mark.slow
 def test_processes_and_a_dask_cluster_give_the_same_rows(table):
     alone = scans.features(table)
     assert scans.features(table, jobs=2).equals(alone)
@@ -150,6 +151,7 @@ def test_nan_offsets_thick_slices_and_slabs(tmp_path, monkeypatch):
     assert "1 of its voxels in the mask are NaN" in row(image)["error"]
 
 
+@pytest.mark.slow
 def test_features_hardly_move_under_a_turn(data):
     moved = nodules.movement(data / "lidc_cubes" / "cases.csv", bank.Bank(bispectrum=True))
     assert moved.median() < 0.02
