@@ -10,6 +10,7 @@ from lri_cuda import _limits
 from lri_cuda._config import Config, Operands, table_dtype
 from lri_cuda._config.checks import require_tensor
 from lri_cuda._config.window import Window
+from lri_cuda._kinds import kind_named
 from lri_cuda._operator import registered
 from lri_cuda._operator.symbolic import one_node
 from lri_cuda._paths.plain import weighted_sums
@@ -95,10 +96,11 @@ def apply(operands: Operands, config: Config, padding_mode: str = "zeros") -> Te
     if x.dim() != 5:
         raise ValueError(f"input must have shape [B, C, D, H, W] or [C, D, H, W], got {list(x.shape)}")
 
-    device, window = x.device.type, config.window
+    # PyTorch 2.10 can't compile the properties of a named tuple, so this file reads only the fields of `config`.
+    device, window = x.device.type, Window(config.size, config.stride, config.padding, config.dilation)
     castable = x.is_floating_point() and x.dtype != torch.float64 and weight.dtype != torch.float64
     if castable and device != "meta" and torch.is_autocast_enabled(device):
-        x = x.to(torch.float32 if config.record.pooling.overflows_half else torch.get_autocast_dtype(device))
+        x = x.to(torch.float32 if kind_named(config.kind).pooling.overflows_half else torch.get_autocast_dtype(device))
         weight = weight.float()
         coefficients = None if coefficients is None else coefficients.float()
         bias = None if bias is None else bias.float()

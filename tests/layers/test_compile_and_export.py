@@ -97,6 +97,16 @@ def test_opcheck(kind):
         )
 
 
+@pytest.mark.parametrize(("kind", "dtype"), [(SLRIConv3d, torch.bfloat16), (SSEConv3d, torch.float32)])
+def test_compile_under_autocast(kind, dtype):
+    torch.compiler.reset()
+    layer, x = kind(2, 4, 3), torch.randn(1, 2, 5, 5, 5)
+    with torch.autocast("cpu", torch.bfloat16):
+        output, expected = torch.compile(layer, backend="aot_eager", fullgraph=True)(x), layer(x)
+    assert output.dtype == dtype
+    assert torch.equal(output, expected)
+
+
 @pytest.mark.parametrize("strict", [False, True])
 @pytest.mark.parametrize("kind", LAYERS)
 def test_export_saved_and_loaded(kind, strict):
