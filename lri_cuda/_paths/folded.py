@@ -9,14 +9,16 @@ from scipy import sparse
 
 from lri_cuda._geometry import tables
 from lri_cuda._paths.device import Device
-from lri_cuda._paths.passes import FORWARD, Assessment, Facts, Pass, Table, Work
+from lri_cuda._paths.passes import FORWARD, Facts, Pass, Table, Work
 from lri_cuda._paths.problem import Problem, Wanted
 
 _MOST_SHELL_ENTRIES = 1 << 22
 
 
 def why_no_shells(problem: Problem) -> str:
-    """Empty if the table of the basis, shell by shell, is of a reasonable size."""
+    """Empty if the table of the basis, shell by shell, is of a reasonable size. Free filters need no such table."""
+    if not problem.kind.filters.steerable:
+        return ""
     entries = tables.moment_entries(problem.geometry.kernel, problem.geometry.degree)
     return "the shells' table would be too large" if entries > _MOST_SHELL_ENTRIES else ""
 
@@ -107,9 +109,8 @@ class Moments(FoldedPass):
 
     name = "moments"
 
-    def assess(self, problem: Problem, device: Device) -> Assessment:
-        refusal = why_no_shells(problem) if problem.kind.filters.steerable else ""
-        return Assessment(refusal) if refusal else super().assess(problem, device)
+    def why_no_tables(self, problem: Problem) -> str:
+        return why_no_shells(problem)
 
     def repeats(self, problem: Problem) -> int:
         """How many times each channel's moments are taken."""

@@ -7,7 +7,7 @@ import math
 from lri_cuda._geometry.tables import wigner_table
 from lri_cuda._paths.device import Device
 from lri_cuda._paths.folded import pooling_work, scaled, shell_tables, why_no_shells
-from lri_cuda._paths.passes import FORWARD, Assessment, Facts, Pass, Table, Work
+from lri_cuda._paths.passes import FORWARD, Facts, Pass, Table, Work
 from lri_cuda._paths.problem import Problem, Wanted
 
 _SHELLS_OF_A_BALLS_TAP = 2  # roughly, as a multiple of those that a box's tap lies in
@@ -27,9 +27,8 @@ class Mixed(Pass):
 
     name = "mixed"
 
-    def assess(self, problem: Problem, device: Device) -> Assessment:
-        refusal = why_no_shells(problem) if problem.kind.filters.steerable else ""
-        return Assessment(refusal) if refusal else super().assess(problem, device)
+    def why_no_tables(self, problem: Problem) -> str:
+        return why_no_shells(problem)
 
     def product_kind(self, problem: Problem, device: Device) -> str:
         """The kind of work that the products' multiply-adds count as."""

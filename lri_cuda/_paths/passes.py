@@ -51,8 +51,14 @@ class Pass(ABC):
         """The type in which it takes the input and gives the output."""
         return problem.dtype
 
+    def why_no_tables(self, problem: Problem) -> str:
+        """Empty if its constant tables can be built for the problem."""
+        return ""
+
     def assess(self, problem: Problem, device: Device) -> Assessment:
-        """Whether it can run the problem. By default the kernels alone decide."""
+        """Whether it can run the problem. Apart from the tables, the kernels decide."""
+        if refusal := self.why_no_tables(problem):
+            return Assessment(refusal)
         found = device.module.assess(self.name, self.direction, problem.fields(self.storage(problem)), device)
         return Assessment(found.refusal, found.lacks_memory, found.facts)
 
