@@ -81,20 +81,33 @@ def sanitized() -> Module:
     return _add_emulator(module, [], {})
 
 
-def interpreter(toolkit: Toolkit) -> Module:
-    """nvcc's own sm_90 objects, on a runtime that interprets them."""
-    module = Module("interpreter")
-    module.add_cuda_objects(toolkit, ["sm_90"], cuda_sources())
-    module.declare_cuda("interpreted sm_90", "-DLRI_EMULATED")
+def add_interpreter(module: Module, toolkit: Toolkit, architecture: int, twins: Path = EMULATOR) -> Module:
+    """A runtime that interprets the module's CUDA objects. `twins` is the folder of its fragments.h."""
+    own = {"runtime": [f"-DLRI_ARCHITECTURE={architecture}"], "tensor_cores": [f"-I{twins}"]}
     for source in sorted(INTERPRETER.glob("*.cpp")):
-        module.add_cpp(source, ["-O3", "-march=native", *(f"-isystem{path}" for path in toolkit.includes)])
-    return module.add_binding()
+        headers = [
+            *own.get(source.stem, []),
+            f"-idirafter{EMULATOR}",
+            *(f"-isystem{path}" for path in toolkit.includes),
+        ]
+        module.add_cpp(source, ["-O3", "-march=native", *headers])
+    return module
+
+
+def interpreter(toolkit: Toolkit, architecture: int = 90) -> Module:
+    """nvcc's own objects, interpreted. For sm_80 it has only the tensor-core kernels, whose source differs there."""
+    module, sources = Module(f"interpreter{architecture}"), cuda_sources()
+    if architecture == 80:
+        sources = [source for source in sources if source.parent.name in ("cuda", "tensor_cores")]
+    module.add_cuda_objects(toolkit, [f"sm_{architecture}"], sources)
+    module.declare_cuda(f"interpreted sm_{architecture}", "-DLRI_EMULATED")
+    return add_interpreter(module, toolkit, architecture).add_binding()
 
 
 def main() -> None:
     modules = [product(), emulator(), sanitized(), *map(mutant, FAULTS)]
     if toolkit := find_toolkit():
-        modules.append(interpreter(toolkit))
+        modules += [interpreter(toolkit), interpreter(toolkit, 80)]
     install_in_place(build(modules)[0])
 
 

@@ -13,7 +13,7 @@ from lri_cuda._paths import device
 from tools import instrumented
 from tools.native_build import build, load
 
-SM_75, SM_90 = 0, 1  # the emulator's two devices. The first has 64 kB of shared memory, and the second 227 kB
+SM_75, SM_90, SM_86 = 0, 1, 2  # the emulator's devices, with 64, 227 and 99 kB of shared memory
 
 
 @cache

@@ -31,7 +31,7 @@ using std::min;
 
 extern dim3 threadIdx, blockIdx, blockDim;
 
-enum cudaError_t { cudaSuccess, cudaErrorInvalidValue, cudaErrorLaunchFailure, cudaErrorRace };
+enum cudaError_t { cudaSuccess, cudaErrorInvalidValue, cudaErrorLaunchFailure };
 enum cudaDeviceAttr {
   cudaDevAttrMultiProcessorCount,
   cudaDevAttrMaxSharedMemoryPerBlockOptin,
@@ -51,7 +51,16 @@ namespace emulator {
 extern void* shared_memory;
 bool block_barrier(bool vote);
 void warp_barrier();
-double exchange(double value, int lane_mask);
+// Each lane of a warp offers some words, and sees the offers of all 32 until its next exchange.
+struct Offer {
+  uint32_t words[6];
+};
+const Offer* exchange(Offer own);
+void shuffle(void* value, size_t bytes, int lane_mask);
+// Forgets the asynchronous copies that no thread waited for, and tells whether there were any.
+bool drop_copies();
+// Makes the running launch fail.
+void fail(const char* why);
 cudaError_t allow_shared(const void* kernel, int bytes);
 cudaError_t launch(const cudaLaunchConfig_t& config, const void* kernel, const std::function<void()>& thread);
 }  // namespace emulator
@@ -61,13 +70,13 @@ inline int __syncthreads_or(bool vote) { return emulator::block_barrier(vote); }
 inline void __syncwarp() { emulator::warp_barrier(); }
 template <class T>
 T __shfl_xor_sync(unsigned, T value, int lane_mask) {
-  return T(emulator::exchange(value, lane_mask));
+  return emulator::shuffle(&value, sizeof value, lane_mask), value;
 }
 
 cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int device);
 inline cudaError_t cudaGetLastError() { return cudaSuccess; }
 cudaError_t cudaSetDevice(int device);
-inline cudaError_t cudaGetDeviceCount(int* count) { return *count = 2, cudaSuccess; }
+inline cudaError_t cudaGetDeviceCount(int* count) { return *count = 3, cudaSuccess; }
 const char* cudaGetErrorString(cudaError_t error);
 inline cudaError_t cudaMemsetAsync(void* data, int value, size_t bytes, cudaStream_t) {
   return std::memset(data, value, bytes), cudaSuccess;

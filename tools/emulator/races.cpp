@@ -50,6 +50,8 @@ void touch(uintptr_t at, bool writes) {
   }
 }
 
+}  // namespace
+
 void access(const void* place, size_t bytes, bool writes) {
   const auto at = reinterpret_cast<uintptr_t>(place);
   if (!watching || at - stack_start < stack_bytes) return;
@@ -57,8 +59,6 @@ void access(const void* place, size_t bytes, bool writes) {
   for (size_t offset = 0; offset < bytes; offset += 4) touch(at + offset, writes);
   watching = !conflict;
 }
-
-}  // namespace
 
 void start_launch() { global_history.clear(), conflict = nullptr; }
 

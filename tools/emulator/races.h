@@ -18,6 +18,7 @@ void start_block(const void* shared, size_t bytes);
 // Accesses are checked from `enter` to `leave`, but for those to the thread's own stack.
 void enter(Moment now, const void* stack, size_t bytes);
 void leave();
+void access(const void* place, size_t bytes, bool writes);
 // The first conflict of this launch, or null.
 const char* found();
 

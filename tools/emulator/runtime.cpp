@@ -39,17 +39,18 @@ struct Context {
 
 struct Fiber : Context {
   State state;
-  double offered[2];  // shuffles alternate between them, so one barrier is enough for each
-  int shuffles;
+  int exchanges;
   uint32_t block_barriers, warp_barriers;
 };
 
 Context scheduler;
 Fiber fibers[kMaxThreads];
+Offer offers[2][kMaxThreads];  // exchanges alternate between them, so one barrier is enough for each
 const std::function<void()>* body;
+const char* failure;
 bool votes, vote_result;
-// Device 0 is an sm_75, and device 1 an sm_90.
-constexpr int kCapabilities[] = {75, 90}, kSharedLimits[] = {64 << 10, 227 << 10};
+// The devices are an sm_75, an sm_90 and an sm_86.
+constexpr int kCapabilities[] = {75, 90, 86}, kSharedLimits[] = {64 << 10, 227 << 10, 99 << 10};
 int device;
 std::minstd_rand generator(1);
 std::map<const void*, int> allowed_shared;
@@ -119,7 +120,7 @@ bool all_alike(const Fiber* first, int count) {
 // False if threads part ways at a barrier, which is undefined on a GPU.
 bool run_block(int threads) {
   for (int thread = 0; thread < threads; ++thread)
-    fibers[thread].shuffles = fibers[thread].block_barriers = fibers[thread].warp_barriers = 0;
+    fibers[thread].exchanges = fibers[thread].block_barriers = fibers[thread].warp_barriers = 0;
   do {
     vote_result = votes, votes = false;
     for (int warp : shuffled(threads / kWarp)) {
@@ -147,12 +148,21 @@ void warp_barrier() {
   wait(State::kAtWarpBarrier);
 }
 
-double exchange(double value, int lane_mask) {
-  const int turn = fibers[threadIdx.x].shuffles++ % 2;
-  fibers[threadIdx.x].offered[turn] = value;
+const Offer* exchange(Offer own) {
+  Offer* const all = offers[fibers[threadIdx.x].exchanges++ % 2];
+  all[threadIdx.x] = own;
   wait(State::kAtWarpBarrier);  // it orders no memory
-  return fibers[threadIdx.x ^ lane_mask].offered[turn];
+  return all + threadIdx.x / kWarp * kWarp;
 }
+
+void shuffle(void* value, size_t bytes, int lane_mask) {
+  Offer own = {};
+  std::memcpy(own.words, value, bytes);
+  const Offer* const all = exchange(own);
+  std::memcpy(value, all[threadIdx.x % kWarp ^ lane_mask].words, bytes);
+}
+
+void fail(const char* why) { failure = failure ? failure : why; }
 
 cudaError_t allow_shared(const void* kernel, int bytes) {
   if (bytes > kSharedLimits[device]) return cudaErrorInvalidValue;
@@ -170,6 +180,7 @@ cudaError_t launch(const cudaLaunchConfig_t& config, const void* kernel,
   }
   launched.insert(kernel);
   races::start_launch();
+  failure = nullptr;
   body = &thread;
   blockDim = config.blockDim;
   std::vector<unsigned char> memory(bytes);  // of the exact size, so that ASan sees any overrun
@@ -178,11 +189,15 @@ cudaError_t launch(const cudaLaunchConfig_t& config, const void* kernel,
     blockIdx.x = block;
     std::fill(memory.begin(), memory.end(), 0xff);
     races::start_block(shared_memory, bytes);
-    if (run_block(threads)) continue;
+    const bool ended = run_block(threads);
+    if (drop_copies()) fail("a block ended before its copies did");
+    if (ended) continue;
     for (Fiber& fiber : fibers) fiber.started = false, fiber.stack = nullptr;  // abandons the stuck threads
+    failure = "threads wait at different barriers";
     return cudaErrorLaunchFailure;
   }
-  return races::found() ? cudaErrorRace : cudaSuccess;
+  fail(races::found());
+  return failure ? cudaErrorLaunchFailure : cudaSuccess;
 }
 
 }  // namespace emulator
@@ -198,8 +213,7 @@ cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int dev
 }
 
 const char* cudaGetErrorString(cudaError_t error) {
-  if (error == cudaErrorRace) return emulator::races::found();
-  return error == cudaErrorLaunchFailure ? "threads wait at different barriers" : "invalid argument";
+  return error == cudaErrorLaunchFailure ? emulator::failure : "invalid argument";
 }
 
 cudaError_t cudaSetDevice(int device) { return emulator::device = device, cudaSuccess; }

@@ -1,4 +1,4 @@
-"""Interprets nvcc's sm_90 machine code on the host, and counts what it executes."""
+"""Interprets nvcc's sm_90 or sm_80 machine code on the host, and counts what it executes."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ from typing import NamedTuple
 from tools import emulator, instrumented
 from tools.cuda_toolkit import Toolkit, ToolkitError, find_toolkit
 from tools.interpreter.binaries import Resources, listings, resources
-from tools.native_build import FOLDER, build, load
+from tools.native_build import FOLDER, Module, build, load
 
-PROCESSORS = 132
+PROCESSORS = 132  # of the sm_90 device
+# The slots of the scheduler for which an instruction keeps its pipe busy. That of `mma` is at 62% of an H100's peak.
+_PACKED_SLOTS, _PRODUCT_SLOTS = 2, 6.5
 
 
 class Launch(NamedTuple):
@@ -25,6 +27,15 @@ class Launch(NamedTuple):
     blocks_run: int
     instructions: int  # of all blocks, and of all 32 lanes of a warp, whether they are active or not
     l2_bytes: int
+    packed: int  # the instructions on pairs of 16-bit numbers
+    products: int  # those of the tensor cores
+    shared_traffic: int  # bytes. Each cycle of shared memory counts in full
+    conflicts: int  # the part of those that bank conflicts cause
+
+    @property
+    def load(self) -> float:
+        """The slots of its busiest pipe. In one slot, a multiprocessor issues a lane, and moves a shared byte."""
+        return max(self.instructions, _PACKED_SLOTS * self.packed, _PRODUCT_SLOTS * self.products, self.shared_traffic)
 
     @property
     def warps(self) -> float:
@@ -36,8 +47,7 @@ class Launch(NamedTuple):
 
 
 class Interpreter:
-    def __init__(self, toolkit: Toolkit) -> None:
-        description = instrumented.interpreter(toolkit)
+    def __init__(self, toolkit: Toolkit, description: Module) -> None:
         (path,) = build([description])
         self.module, self._runtime = load(path), ctypes.CDLL(str(path))
         self._runtime.sass_take_launches.restype = ctypes.c_char_p
@@ -71,7 +81,7 @@ class Interpreter:
 
 
 @cache
-def interpreter() -> Interpreter:
+def interpreter(architecture: int = 90) -> Interpreter:
     if (toolkit := find_toolkit()) is None:
         raise ToolkitError("the machine code needs nvcc 12 or 13")
-    return Interpreter(toolkit)
+    return Interpreter(toolkit, instrumented.interpreter(toolkit, architecture))

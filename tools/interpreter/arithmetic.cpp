@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "fragments.h"
 #include "warp.h"
 
 namespace sass {
@@ -113,15 +114,7 @@ void funnel_shift(Warp& w, const Instruction& i) {
 
 void permute_bytes(Warp& w, const Instruction& i) {
   const auto low = w.bits(i[1]), choice = w.bits(i[2]), high = w.bits(i[3]);
-  w.put(i[0], [&](int l) {
-    uint32_t result = 0;
-    for (int k = 0; k < 4; ++k) {
-      const int code = choice[l] >> 4 * k;
-      const uint32_t byte = (low[l] | uint64_t(high[l]) << 32) >> 8 * (code & 7) & 255;
-      result |= (code & 8 ? (byte >> 7) * 255 : byte) << 8 * k;
-    }
-    return result;
-  });
+  w.put(i[0], [&](int l) { return fragments::permute(low[l], high[l], choice[l]); });
 }
 
 void to_float(Warp& w, const Instruction& i) {
@@ -145,25 +138,6 @@ void to_integer(Warp& w, const Instruction& i) {
   w.put(i[0], [&](int l) {
     return uint32_t(int64_t(HAS("U32") ? within(l, 0, UINT32_MAX) : within(l, INT32_MIN, INT32_MAX)));
   });
-}
-
-uint32_t to_half(float value, bool brain) {
-  if (!brain) return __builtin_bit_cast(uint16_t, _Float16(value));
-  const auto bits = __builtin_bit_cast(uint32_t, value);
-  return value != value ? 0x7fff : (bits + 0x7fff + (bits >> 16 & 1)) >> 16;
-}
-
-// Compilers use these two only to load a constant, and to widen a half.
-void half_constant(Warp& w, const Instruction& i) {
-  if (i[1].text != "-RZ" || i.operands.size() != 5) throw std::runtime_error("unknown form of HFMA2");
-  const uint32_t value = to_half(w.floats(i[3])[0], false) << 16 | to_half(w.floats(i[4])[0], false);
-  w.put(i[0], [&](int) { return value; });
-}
-
-void widen_half(Warp& w, const Instruction& i) {
-  if (i[1].text != "-RZ" || !HAS("F32")) throw std::runtime_error("unknown form of HADD2");
-  const auto v = w.bits(i[2]);
-  w.put(i[0], [&](int l) { return float(__builtin_bit_cast(_Float16, uint16_t(v[l] >> 16 * i[2].high))); });
 }
 
 void select(Warp& w, const Instruction& i, const Lanes<uint32_t>& a, const Lanes<uint32_t>& b) {
@@ -221,8 +195,6 @@ const std::vector<Meaning> kArithmetic = {
     {"I2F", "U8 S16 U16 U32 U64 RP", to_float},
     {"I2FP", "F32 U32 S32", to_float},
     {"F2I", "FTZ TRUNC U32 U64", to_integer},
-    {"HFMA2", "", half_constant},
-    {"HADD2", "F32", widen_half},
     {"S2R", "", special_register},
     {"S2UR", "", special_register},
     {"SEL", "", [](WARP_AND_INSTRUCTION) { select(w, i, w.bits(i[1]), w.bits(i[2])); }},
@@ -240,6 +212,7 @@ const std::vector<Meaning> kArithmetic = {
                                                            : std::fmax(a[l], b[l]);
        });
      }},
+    {"IMNMX", "U32", [](WARP_AND_INSTRUCTION) { extreme(w, i, w.integers(i[1]), 2); }},
     {"VIMNMX", "U32", [](WARP_AND_INSTRUCTION) { extreme(w, i, w.integers(i[1]), 2); }},
     {"VIMNMX3", "U32", [](WARP_AND_INSTRUCTION) { extreme(w, i, w.integers(i[1]), 2); }},
     {"VIADDMNMX", "U32",
@@ -310,10 +283,12 @@ const std::vector<Meaning> kArithmetic = {
          return w.put(i[0], [v = w.floats(i[1])](int l) { return double(v[l]); });
        w.put(i[0], [v = w.doubles(i[1])](int l) { return float(v[l]); });
      }},
-    {"F2FP", "F16 BF16 F32", LANEWISE(floats, 2, to_half(a, HAS("BF16")) << 16 | to_half(b, HAS("BF16")))},
+    {"F2FP", "F16 BF16 F32",
+     LANEWISE(floats, 2, fragments::narrow(a, HAS("BF16")) << 16 | fragments::narrow(b, HAS("BF16")))},
     {"SHFL", "BFLY",
      [](WARP_AND_INSTRUCTION) {
        if (!HAS("BFLY") || i[4].value != 31) throw std::runtime_error("unknown form of SHFL");
+       ++w.block.counts.shared_cycles;  // it passes through the same pipe
        w.put(i[1],
              [v = w.bits(i[2]), distance = w.bits(i[3])](int l) { return v[(l ^ distance[l]) % kLanes]; });
      }},

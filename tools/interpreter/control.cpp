@@ -23,7 +23,9 @@ Mask chosen(const Warp& w, const Instruction& i) {
 // The lanes that must all have arrived before this instruction can run.
 Mask awaited(const Warp& w, const Instruction& i) {
   if (i.opcode == "BSYNC") return w.convergence[i[0].index] & w.alive;
-  return i.opcode == "WARPSYNC" || i.opcode == "BAR" || i.opcode == "SHFL" ? w.alive : 0;
+  for (const char* collective : {"WARPSYNC", "BAR", "SHFL", "HMMA", "LDSM", "MOVM"})
+    if (i.opcode == collective) return w.alive;
+  return 0;
 }
 
 }  // namespace
@@ -56,14 +58,16 @@ const std::vector<Meaning> kControl = {
     {"YIELD", "", [](WARP_AND_INSTRUCTION) {}},
 };
 
-Action action_of(const Instruction& i) {
-  for (const auto* table : {&kArithmetic, &kMemory, &kControl}) {
+void find_meaning(Instruction& i) {
+  i.action = [](WARP_AND_INSTRUCTION) { throw std::runtime_error("unknown instruction"); },
+  i.pipe = Pipe::kOther;
+  for (const auto* table : {&kArithmetic, &kMemory, &kControl, &kTensorCores}) {
     for (const Meaning& meaning : *table) {
       const bool named = i.opcode == meaning.opcode || i.opcode == std::string("U") + meaning.opcode;
-      if (named && !(i.modifiers & ~modifiers(meaning.modifiers))) return meaning.action;
+      if (named && !(i.modifiers & ~modifiers(meaning.modifiers)))
+        i.action = meaning.action, i.pipe = meaning.pipe;
     }
   }
-  return [](WARP_AND_INSTRUCTION) { throw std::runtime_error("unknown instruction"); };
 }
 
 void Warp::run(const std::vector<Instruction>& program) {
@@ -75,7 +79,9 @@ void Warp::run(const std::vector<Instruction>& program) {
     parked.erase(ready);
     do {
       const Instruction& instruction = program.at(next++);
-      ++block.instructions;
+      ++block.counts.instructions;
+      block.counts.packed += instruction.pipe == Pipe::kPacked;
+      block.counts.products += instruction.pipe == Pipe::kTensorCores;
       active = together & holds(instruction.guard);
       try {
         if (active) instruction.action(*this, instruction);

@@ -23,7 +23,7 @@ int register_number(std::string text) {
   return std::isdigit(text[0]) ? std::stoi(text) + (uniform ? kUniform : 0) : -1;
 }
 
-// As in desc[UR4][R2.64+0x10], [R3+UR5] and c[0x0][0x210].
+// As in desc[UR4][R2.64+0x10], [R3.X4+UR5] and c[0x0][0x210].
 void read_address(const std::string& text, Operand& operand) {
   operand.kind = Operand::kAddress;
   std::istringstream parts(text.substr(text.rfind('[') + 1));
@@ -33,10 +33,13 @@ void read_address(const std::string& text, Operand& operand) {
       operand.value = std::stoll(part, nullptr, 16);
       continue;
     }
+    if (const size_t scale = part.find(".X"); scale != part.npos)
+      operand.scale = std::stoi(part.substr(scale + 2));
     operand.wide |= (part.find(".64") != part.npos) << registers;
     (registers++ ? operand.second : operand.index) = register_number(part);
   }
-  if (starts_with(text, "c[") && !starts_with(text, "c[0x0]")) operand.kind = Operand::kName;
+  if (starts_with(text, "c["))
+    operand.kind = starts_with(text, "c[0x0]") ? Operand::kConstant : Operand::kName;
 }
 
 Operand read_operand(std::string text) {
@@ -50,7 +53,7 @@ Operand read_operand(std::string text) {
     read_address(text, operand);
   } else if (register_number(text) >= 0) {
     operand.kind = Operand::kRegister, operand.index = register_number(text);
-    operand.high = text.find(".H1") != text.npos;
+    operand.high = text.find(".H1") != text.npos, operand.only_low = text.find("_H0") != text.npos;
   } else if (text.size() == letter + 2 && text[letter] == 'P' && text.back() != 'R') {
     operand.kind = Operand::kPredicate;
     operand.index = letter * kUniformPredicate + (text.back() == 'T' ? kTrue : text.back() - '0');
@@ -90,7 +93,7 @@ std::vector<Instruction> read_listing(const std::string& text) {
       if (word.back() == ',') word.pop_back();
       if (!word.empty()) instruction.operands.push_back(read_operand(word));
     }
-    instruction.action = action_of(instruction);
+    find_meaning(instruction);
   }
   return program;
 }

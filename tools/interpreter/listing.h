@@ -13,26 +13,31 @@ constexpr int kZero = 255, kUniform = 256, kUniformZero = 319, kRegisters = 324;
 constexpr int kTrue = 7, kUniformPredicate = 8, kPredicates = 16;
 
 struct Operand {
-  enum Kind { kRegister, kPredicate, kNumber, kAddress, kName } kind = kName;
+  enum Kind { kRegister, kPredicate, kNumber, kAddress, kConstant, kName } kind = kName;
   int index = kZero;   // of a register or a predicate, or of an address's first register
   int second = kZero;  // an address's other register
   int wide = 0;        // bits 0 and 1: those registers hold 64 bits
   int64_t value = 0;   // a number's bits, or an address's offset
   bool negated = false, inverted = false, absolute = false;
-  bool high = false;  // the upper half of a pair of 16-bit numbers
+  int scale = 1;  // of an address's first register
+  // Of a pair of 16-bit numbers: whether the upper one is taken first, and whether the lower one is taken
+  // twice.
+  bool high = false, only_low = false;
   std::string text;
 };
 
 // Instruction modifiers, such as the WIDE of IMAD.WIDE. Each is one bit of a mask.
 constexpr std::string_view kModifiers[] = {
-    "EQ",  "NE",   "LT",  "LE",  "GT",  "GE",  "EQU", "NEU",  "LTU",   "LEU", "GTU",  "GEU",
-    "NAN", "NUM",  "AND", "OR",  "XOR", "EX",  "X",   "HI",   "WIDE",  "U8",  "S8",   "U16",
-    "S16", "U32",  "S32", "U64", "S64", "64",  "128", "SX32", "L",     "R",   "W",    "RP",
-    "F16", "BF16", "F32", "F64", "RED", "DIV", "U",   "FTZ",  "TRUNC", "RCP", "BFLY", "BF"};
+    "EQ",      "NE",    "LT",  "LE",  "GT",   "GE",  "EQU", "NEU",   "LTU",   "LEU", "GTU",  "GEU",
+    "NAN",     "NUM",   "AND", "OR",  "XOR",  "EX",  "X",   "HI",    "WIDE",  "U8",  "S8",   "U16",
+    "S16",     "U32",   "S32", "U64", "S64",  "64",  "128", "SX32",  "L",     "R",   "W",    "RP",
+    "F16",     "BF16",  "F32", "F64", "RED",  "DIV", "U",   "FTZ",   "TRUNC", "RCP", "BFLY", "BF",
+    "BF16_V2", "16816", "16",  "M88", "MT88", "2",   "4",   "BYPASS"};
 // These change no value.
-constexpr std::string_view kHints[] = {"E",     "LU",    "EF",      "LUT",     "MOV", "IADD",           "SHL",
-                                       "MMA",   "NTZ",   "PACK_AB", "SYNC",    "ALL", "DEFER_BLOCKING", "REL",
-                                       "NOINC", "NODEC", "RESULT",  "CONSTANT"};
+constexpr std::string_view kHints[] = {
+    "E",     "LU",    "EF",      "LUT",      "MOV",    "IADD",           "SHL",
+    "MMA",   "NTZ",   "PACK_AB", "SYNC",     "ALL",    "DEFER_BLOCKING", "REL",
+    "NOINC", "NODEC", "RESULT",  "CONSTANT", "LTC128B"};
 constexpr uint64_t kUnknownModifier = uint64_t(1) << 63;
 
 // The mask of some modifiers, between which stand spaces or full stops.
@@ -53,18 +58,22 @@ struct Warp;
 struct Instruction;
 using Action = void (*)(Warp&, const Instruction&);
 
+// Where an instruction takes longer than its one slot of the scheduler.
+enum class Pipe { kOther, kPacked, kTensorCores };
+
 struct Instruction {
   std::string text, opcode;
   uint64_t modifiers = 0;
   Operand guard;
   std::vector<Operand> operands;
   Action action;
+  Pipe pipe;
 
   const Operand& operator[](size_t i) const { return operands.at(i); }
 };
 
-// What an instruction does. For one that is not known, an action that throws its name.
-Action action_of(const Instruction& instruction);
+// Sets an instruction's action and pipe. One that is not known throws its name when it runs.
+void find_meaning(Instruction& instruction);
 
 std::vector<Instruction> read_listing(const std::string& text);
 

@@ -28,16 +28,23 @@ uint8_t* place(Warp& w, uint64_t address, int lane, int bytes) {
 }
 
 template <class F>
-void each_sector(const Warp& w, const Lanes<uint64_t>& addresses, F&& f) {
+void each_sector(Mask lanes, const Lanes<uint64_t>& addresses, F&& f) {
   Lanes<uint64_t> seen;
   int count = 0;
   for (int l = 0; l < kLanes; ++l) {
     const uint64_t sector = addresses[l] / 32;
-    if (!(w.active >> l & 1) || (count && seen[count - 1] == sector) ||
+    if (!(lanes >> l & 1) || (count && seen[count - 1] == sector) ||
         std::count(&seen[0], &seen[0] + count, sector))
       continue;
     f(seen[count++] = sector);
   }
+}
+
+// L1 has what shared memory leaves of their common store. It is taken to start afresh when it is full.
+void count_read(Warp& w, uint64_t sector) {
+  constexpr size_t kCommonBytes = 256 << 10;
+  if (32 * w.block.cached.size() + w.block.shared.size() > kCommonBytes) w.block.cached.clear();
+  w.block.counts.sectors += w.block.cached.insert(sector).second;
 }
 
 template <Space kSpace>
@@ -45,7 +52,8 @@ void load(Warp& w, const Instruction& i) {
   const auto addresses = w.addresses(i[1]);
   const int bytes = access_bytes(i), first = i[0].index;
   if (kSpace == Space::kGlobal)
-    each_sector(w, addresses, [&](uint64_t sector) { w.block.sectors_read.insert(sector); });
+    each_sector(w.active, addresses, [&](uint64_t sector) { count_read(w, sector); });
+  if (kSpace == Space::kShared) w.count_shared(addresses, bytes, w.active);
   for (int l = 0; l < kLanes && first != kZero; ++l) {
     if (first < kUniform && !(w.active >> l & 1)) continue;
     const uint8_t* from = place<kSpace>(w, addresses[l], l, bytes);
@@ -61,7 +69,8 @@ template <Space kSpace>
 void store(Warp& w, const Instruction& i) {
   const auto addresses = w.addresses(i[0]);
   const int bytes = access_bytes(i), first = i[1].index;
-  if (kSpace == Space::kGlobal) each_sector(w, addresses, [&](uint64_t) { ++w.block.sectors_written; });
+  if (kSpace == Space::kGlobal) each_sector(w.active, addresses, [&](uint64_t) { ++w.block.counts.sectors; });
+  if (kSpace == Space::kShared) w.count_shared(addresses, bytes, w.active);
   for (int l = 0; l < kLanes; ++l) {
     if (!(w.active >> l & 1)) continue;
     uint32_t words[4] = {};
@@ -70,15 +79,63 @@ void store(Warp& w, const Instruction& i) {
   }
 }
 
+// The last operand, if there are three, says which lanes read. The others write zeros.
+void start_copy(Warp& w, const Instruction& i) {
+  const auto to = w.addresses(i[0]), from = w.addresses(i[1]);
+  const int bytes = access_bytes(i);
+  const Mask reads = i.operands.size() > 2 ? w.holds(i[2]) : ~0u;
+  w.count_shared(to, bytes, w.active);
+  each_sector(w.active & reads, from, [&](uint64_t sector) {
+    HAS("BYPASS") ? void(++w.block.counts.sectors) : count_read(w, sector);
+  });
+  for (int l = 0; l < kLanes; ++l) {
+    if (!(w.active >> l & 1)) continue;
+    Warp::Copy copy{w.shared(to[l], bytes), bytes, {}};
+    if (reads >> l & 1) std::memcpy(copy.data, place<Space::kGlobal>(w, from[l], l, bytes), bytes);
+    std::memset(copy.to, 0xff, bytes);
+    w.copies.push_back(copy);
+  }
+}
+
+void await_copies(Warp& w, const Instruction& i) {
+  if (i[1].value) throw std::runtime_error("a wait for only some copies");
+  for (const Warp::Copy& copy : w.copies) std::memcpy(copy.to, copy.data, copy.bytes);
+  w.copies.clear();
+}
+
 constexpr const char* kSizes = "U8 S8 U16 S16 64 128";
 
 }  // namespace
 
+uint8_t* Warp::shared(uint32_t address, int bytes) { return place<Space::kShared>(*this, address, 0, bytes); }
+
+// Wide accesses go 16 or 8 lanes at a time.
+void Warp::count_shared(const Lanes<uint64_t>& addresses, int bytes, Mask lanes) {
+  const int together = kLanes / std::max(bytes / 4, 1), width = std::max(bytes, 4);
+  for (int first = 0; first < kLanes; first += together) {
+    uint32_t seen[kLanes][kLanes];
+    int depth[kLanes] = {}, cycles = 0;
+    for (int l = first; l < first + together; ++l) {
+      const uint32_t place = uint32_t(addresses[l]) / width, bank = place % together;
+      if (lanes >> l & 1 && !std::count(seen[bank], seen[bank] + depth[bank], place))
+        seen[bank][depth[bank]++] = place, cycles = std::max(cycles, depth[bank]);
+    }
+    block.counts.shared_cycles += cycles, block.counts.conflicts += std::max(cycles - 1, 0);
+  }
+}
+
 const std::vector<Meaning> kMemory = {
-    {"LDG", kSizes, load<Space::kGlobal>},   {"STG", kSizes, store<Space::kGlobal>},
-    {"LDS", kSizes, load<Space::kShared>},   {"STS", kSizes, store<Space::kShared>},
-    {"LDL", kSizes, load<Space::kLocal>},    {"STL", kSizes, store<Space::kLocal>},
+    {"LDG", kSizes, load<Space::kGlobal>},
+    {"STG", kSizes, store<Space::kGlobal>},
+    {"LDS", kSizes, load<Space::kShared>},
+    {"STS", kSizes, store<Space::kShared>},
+    {"LDL", kSizes, load<Space::kLocal>},
+    {"STL", kSizes, store<Space::kLocal>},
     {"LDC", kSizes, load<Space::kConstant>},
+    {"LD", kSizes, load<Space::kGlobal>},  // a generic address. Only `wmma` uses it, for global memory
+    {"LDGSTS", "64 128 BYPASS", start_copy},
+    {"LDGDEPBAR", "", [](WARP_AND_INSTRUCTION) {}},
+    {"DEPBAR", "LE", await_copies},
 };
 
 }  // namespace sass

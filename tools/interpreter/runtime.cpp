@@ -1,5 +1,5 @@
-// Takes the place of the CUDA runtime under nvcc's own objects: an H100 that interprets each launch on the
-// host.
+// Takes the place of the CUDA runtime under nvcc's own objects: an H100, or an A100, that interprets each
+// launch on the host.
 #include <cuda_runtime_api.h>
 
 #include <cstring>
@@ -11,8 +11,10 @@
 namespace sass {
 namespace {
 
-constexpr int kProcessors = 132, kSharedLimit = 227 << 10;
-constexpr int kStackPointerAt = 0x28, kArgumentsAt = 0x210;  // in the bank of constants
+constexpr bool kHopper = LRI_ARCHITECTURE == 90;
+constexpr int kProcessors = kHopper ? 132 : 108, kSharedLimit = (kHopper ? 227 : 163) << 10;
+constexpr int kReservedShared = kHopper ? 1024 : 0;  // bytes before those of the kernel
+constexpr int kStackPointerAt = 0x28, kArgumentsAt = kHopper ? 0x210 : 0x160;  // in the bank of constants
 
 struct Kernel {
   std::string listing;
@@ -50,17 +52,22 @@ void launch(const cudaLaunchConfig_t& config, const std::string& name, const voi
   std::memcpy(&constants[kStackPointerAt], &kLocalBytes, sizeof kLocalBytes);
   std::memcpy(&constants[kArgumentsAt], argument, constants.size() - kArgumentsAt);
   const int64_t blocks = config.gridDim.x;
-  int64_t step = blocks * 0.618, ran = 0, instructions = 0, sectors = 0;
+  int64_t step = blocks * 0.618, ran = 0;
+  Counts counts;
   while (std::gcd(step, blocks) != 1) ++step;
-  for (; ran < blocks && instructions < budget; ++ran) {
-    Block block{uint32_t((blocks / 3 + ran * step) % blocks), constants};
+  for (; ran < blocks && counts.instructions < budget; ++ran) {
+    Block block{uint32_t((blocks / 3 + ran * step) % blocks), constants, {}, counts};
     block.shared.assign(kReservedShared + config.dynamicSmemBytes, 0xff);
     run_block(kernel.program, block, config.blockDim.x);
-    instructions += block.instructions, sectors += block.sectors_read.size() + block.sectors_written;
   }
   const double scale = 32.0 * blocks / std::max<int64_t>(ran, 1);  // lanes, and bytes of a sector
   launches << name << ' ' << blocks << ' ' << config.blockDim.x << ' ' << config.dynamicSmemBytes << ' '
-           << ran << ' ' << int64_t(scale * instructions) << ' ' << int64_t(scale * sectors) << '\n';
+           << ran;
+  constexpr int kWordBytes = 4;
+  for (int64_t count : {counts.instructions, counts.sectors, counts.packed, counts.products,
+                        kWordBytes * counts.shared_cycles, kWordBytes * counts.conflicts})
+    launches << ' ' << int64_t(scale * count);
+  launches << '\n';
 }
 
 }  // namespace
@@ -92,7 +99,7 @@ cudaError_t cudaLaunchKernelExC(const cudaLaunchConfig_t* config, const void* ke
 cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int) {
   const std::map<cudaDeviceAttr, int> values{{cudaDevAttrMultiProcessorCount, sass::kProcessors},
                                              {cudaDevAttrMaxSharedMemoryPerBlockOptin, sass::kSharedLimit},
-                                             {cudaDevAttrComputeCapabilityMajor, 9},
+                                             {cudaDevAttrComputeCapabilityMajor, LRI_ARCHITECTURE / 10},
                                              {cudaDevAttrComputeCapabilityMinor, 0}};
   *value = values.at(attribute);
   return cudaSuccess;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <array>
+#include <cstring>
 #include <map>
 #include <stdexcept>
 #include <unordered_set>
@@ -11,7 +12,7 @@
 namespace sass {
 
 constexpr int kLanes = 32;
-constexpr int kReservedShared = 1024, kLocalBytes = 8192;
+constexpr int kLocalBytes = 8192;
 using Mask = uint32_t;  // a bit for each lane
 template <class T>
 using Lanes = std::array<T, kLanes>;
@@ -30,15 +31,21 @@ Mask lanes_where(F&& f) {
   return mask;
 }
 
+// Each instruction counts once for a warp.
+struct Counts {
+  int64_t instructions = 0, packed = 0, products = 0;
+  int64_t shared_cycles = 0,
+          conflicts = 0;  // a cycle serves one word of each bank. Conflicts are the extra ones
+  int64_t sectors = 0;    // of 32 bytes, to and from L2
+};
+
 struct Block {
   uint32_t index;
   std::vector<uint8_t> constants, shared;
+  Counts& counts;
+  // The sectors in L1. Writes go through it.
+  std::unordered_set<uint64_t> cached = {};
   bool votes = false, vote_result = false;
-  int64_t instructions = 0;  // each counts once for a warp
-  // Traffic with L2, in sectors of 32 bytes. L1 is taken to keep what a block has read, and writes go
-  // through.
-  std::unordered_set<uint64_t> sectors_read;
-  int64_t sectors_written = 0;
 };
 
 struct Warp {
@@ -54,6 +61,13 @@ struct Warp {
   Mask convergence[16] = {};
   int next = 0;
   bool at_barrier = false;
+  // Asynchronous copies that have started. Their targets are NaN until the warp waits for them.
+  struct Copy {
+    uint8_t* to;
+    int bytes;
+    uint8_t data[16];
+  };
+  std::vector<Copy> copies;
 
   Warp(Block& block, int index) : block(block), index(index) {
     predicates[kTrue] = predicates[kUniformPredicate + kTrue] = ~0u;
@@ -62,10 +76,22 @@ struct Warp {
   // Runs up to the next barrier of the block, or to the end.
   void run(const std::vector<Instruction>& program);
 
+  uint8_t* shared(uint32_t address, int bytes);
+  void count_shared(const Lanes<uint64_t>& addresses, int bytes, Mask lanes);
+
+  // From sm_90 on, only loads read the bank of constants. Before, any instruction may.
+  template <class T>
+  Lanes<T> constant(const Operand& x) const {
+    T value;
+    std::memcpy(&value, &block.constants.at(x.value + sizeof value - 1) + 1 - sizeof value, sizeof value);
+    return each_lane([&](int) { return value; });
+  }
+
   Mask holds(const Operand& x) const { return x.inverted ? ~predicates[x.index] : predicates[x.index]; }
 
   Lanes<uint32_t> bits(const Operand& x) const {
     if (x.kind == Operand::kRegister) return registers[x.index];
+    if (x.kind == Operand::kConstant) return constant<uint32_t>(x);
     if (x.kind != Operand::kNumber) throw std::runtime_error("unknown operand " + x.text);
     return each_lane([&](int) { return uint32_t(x.value); });
   }
@@ -89,9 +115,9 @@ struct Warp {
   }
 
   Lanes<uint64_t> longs(const Operand& x) const {
-    if (x.kind != Operand::kRegister)
-      return each_lane([&, v = bits(x)](int l) { return uint64_t(int32_t(v[l])); });
-    return each_lane([&, v = pair(x.index)](int l) { return x.negated ? -v[l] : v[l]; });
+    if (x.kind == Operand::kNumber) return each_lane([&](int) { return uint64_t(int32_t(x.value)); });
+    const auto v = x.kind == Operand::kConstant ? constant<uint64_t>(x) : pair(x.index);
+    return each_lane([&](int l) { return x.negated ? -v[l] : v[l]; });
   }
 
   Lanes<float> floats(const Operand& x) const {
@@ -107,12 +133,13 @@ struct Warp {
   }
 
   Lanes<uint64_t> addresses(const Operand& x) const {
-    if (x.kind != Operand::kAddress) throw std::runtime_error("unknown operand " + x.text);
+    if (x.kind != Operand::kAddress && x.kind != Operand::kConstant)
+      throw std::runtime_error("unknown operand " + x.text);
     const auto part = [&](int r, bool wide) {
       return wide ? pair(r) : each_lane([&](int l) { return uint64_t(int32_t(registers[r][l])); });
     };
     const auto a = part(x.index, x.wide & 1), b = part(x.second, x.wide & 2);
-    return each_lane([&](int l) { return a[l] + b[l] + x.value; });
+    return each_lane([&](int l) { return a[l] * x.scale + b[l] + x.value; });
   }
 
   void set(const Operand& x, Mask value) {
@@ -140,8 +167,9 @@ struct Warp {
 struct Meaning {
   const char *opcode, *modifiers;
   Action action;
+  Pipe pipe = Pipe::kOther;
 };
-extern const std::vector<Meaning> kArithmetic, kMemory, kControl;
+extern const std::vector<Meaning> kArithmetic, kMemory, kControl, kTensorCores;
 
 #define HAS(names) (i.modifiers & std::integral_constant<uint64_t, modifiers(names)>::value)
 #define WARP_AND_INSTRUCTION [[maybe_unused]] Warp &w, [[maybe_unused]] const Instruction &i
