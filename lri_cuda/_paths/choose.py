@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from lri_cuda._paths import cpu_bricks, cpu_mixed, cuda_mixed, cuda_tiles
+from lri_cuda._paths import cpu_bricks, cpu_mixed, cuda_mixed, cuda_tensor_cores, cuda_tiles
 from lri_cuda._paths.device import Device
 from lri_cuda._paths.passes import BACKWARD, FORWARD, Pass
 from lri_cuda._paths.problem import Problem, Wanted
 from lri_cuda._warnings import warn_once
 
-FAMILIES = (cpu_bricks, cpu_mixed, cuda_tiles, cuda_mixed)
+FAMILIES = (cpu_bricks, cpu_mixed, cuda_tiles, cuda_mixed, cuda_tensor_cores)
 PASSES: dict[str, list[Pass]] = {
     direction: [each for family in FAMILIES for each in family.PASSES if each.direction == direction]
     for direction in (FORWARD, BACKWARD)

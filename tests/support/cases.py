@@ -29,6 +29,7 @@ class Case:
     frozen: tuple = field(default=())
     seed: int = 0
     path: str = ""  # the passes that must run it, in the form of _LRI_CUDA_PATH
+    channels_last: bool = False
 
     def build(self):
         torch.manual_seed(self.seed)

@@ -37,7 +37,7 @@ def recorded_passes():
 
 def tolerance_of(passes, dtype, where):
     """CUDA's mixed passes round the weights, the maps and their two gradients too: five roundings in place of one."""
-    if not any(each.family == "cuda_mixed" for each in passes):
+    if not any(each.family in ("cuda_mixed", "cuda_tensor_cores") for each in passes):
         return TOLERANCE[dtype]
     if dtype == torch.float32:
         return math.sqrt(5) * TOLERANCE[torch.float16] if device.describe(where).tf32 else TOLERANCE[dtype]
@@ -161,6 +161,8 @@ class Comparison:
             self._expected[half] = Expected(layer, torch.randn(case.shape), case.pooling, case.mask, *rounding)
         expected = self._expected[half]
         layer, x = copy.deepcopy(expected.layer).to(where, dtype), expected.x.detach().to(where, dtype, copy=True)
+        if case.channels_last:
+            x = x.contiguous(memory_format=torch.channels_last_3d)
         with choose.forcing(passes or case.path) if passes or case.path else nullcontext():
             expected.check(layer, x, case.frozen)
 

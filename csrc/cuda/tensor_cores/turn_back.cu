@@ -1,0 +1,119 @@
+// The coefficients' gradient. It computes the responses again, turns each output's back by its winner, and
+// adds them up, times the output's gradient.
+#include "cuda/tensor_cores/respond.cuh"
+#include "cuda/tensor_cores/winners.cuh"
+
+namespace lri::cuda::tensor_cores {
+namespace {
+
+// The slopes of an output by the coefficients `along`, `across`, and 6 times those by the diagonal's first
+// and last.
+template <class V>
+LRI_DEVICE void turned_back(const V (&r)[kResponses], WinnerPair won, bool mirrors,
+                            V (&slopes)[kTurnedSums]) {
+  // The coset's bits: whether the last two axes are swapped, and whether the first comes from the second or
+  // third.
+  const int first_bit = coset_bit(mirrors);
+  const uint32_t swapped = sign_mask(won.bit(first_bit)), second = sign_mask(won.bit(first_bit + 1)),
+                 third = sign_mask(won.bit(first_bit + 2));
+  const auto to_source_axes = [&](const V(&v)[3], V* to) {
+    const V low = select(swapped, v[2], v[1]), high = select(swapped, v[1], v[2]);
+    to[0] = select(second | third, low, v[0]);
+    to[1] = select(second, v[0], select(third, high, low));
+    to[2] = select(third, v[0], high);
+  };
+  V along[3], across[3], diagonal[3];
+  LRI_UNROLL
+  for (int axis = 0; axis < 3; ++axis) {
+    along[axis] = flipped(r[kAlong + axis], won.negates(axis) ^ won.reverses());
+    across[axis] = flipped(r[kAcross + axis], won.negates(axis));
+  }
+  to_source_axes(along, slopes);
+  to_source_axes(across, slopes + 3);
+  to_source_axes({multiply_add(V::both(3), r[kPlanar], r[kAxial]),
+                  multiply_add(V::both(-3), r[kPlanar], r[kAxial]), V::both(-2) * r[kAxial]},
+                 diagonal);
+  slopes[6] = diagonal[0], slopes[7] = diagonal[2];
+}
+
+// The gradient and the winners of four outputs.
+struct Upstream {
+  Words<2> gradient;
+  Words<1> codes;
+};
+
+LRI_DEVICE void load_upstream(const RespondArgs& a, const Place& place, Upstream (&to)[kLaneFilters]) {
+  const auto* gradient = static_cast<const uint16_t*>(a.b.grad_output);
+  const auto* winner = static_cast<const uint8_t*>(a.b.winner);
+  if (a.aligned) {
+    LRI_UNROLL
+    for (int k = 0; k < kLaneFilters; ++k) {
+      const int64_t index = place.index_of(a.p, k);
+      to[k] = {};
+      if (place.has_filter(k))
+        to[k] = {*reinterpret_cast<const Words<2>*>(gradient + index),
+                 *reinterpret_cast<const Words<1>*>(winner + index)};
+    }
+    return;
+  }
+  LRI_UNROLL
+  for (int k = 0; k < kLaneFilters; ++k) {
+    const int count = place.has_filter(k) ? place.outputs_left : 0;
+    const auto has = [&](int w) { return w < count; };
+    const int64_t index = place.index_of(a.p, k);
+    to[k] = {gather<uint16_t, 2>(gradient + index, 2, has), gather<uint8_t, 1>(winner + index, 1, has)};
+  }
+}
+
+}  // namespace
+
+// A product of 8 filters' slopes with their gradients has the wanted sums on its diagonal. That takes the
+// products in float32, where they can't overflow.
+template <class V, int kStride>
+LRI_WIDE_KERNEL turn_back_kernel(const __grid_constant__ RespondArgs a) {
+  if constexpr (ptx::kHasTensorCores) {
+    float totals[kLaneFilters][kTurnedSums] = {};
+    march<V, kStride>(a, [&](const Place& place, auto respond) {
+      Upstream upstream[kLaneFilters];
+      load_upstream(a, place, upstream);
+      Responses<V> r;
+      respond(r);
+      const bool odd_row = lane_row() % 2;
+      LRI_UNROLL
+      for (int k = 0; k < kLaneFilters; ++k) {
+        const Winners winners(ptx::permute(upstream[k].codes.word[0], 0, 0x3120), a.p.mirrors);
+        V slopes[2][kTurnedSums], gradient[2];
+        LRI_UNROLL
+        for (int pair = 0; pair < 2; ++pair) {
+          turned_back(r[k][pair], winners.pair(pair), a.p.mirrors, slopes[pair]);
+          gradient[pair] = winners.pair(pair).through_absolute(V{upstream[k].gradient.word[pair]});
+        }
+        LRI_UNROLL
+        for (int j = 0; j < kTurnedSums; j += 2) {
+          float sums[4] = {};
+          ptx::mma(sums, {slopes[0][j].bits, slopes[0][j + 1].bits, slopes[1][j].bits, slopes[1][j + 1].bits},
+                   gradient[0].bits, gradient[1].bits, V::kBrain);
+          totals[k][j] += odd_row ? sums[1] : sums[0], totals[k][j + 1] += odd_row ? sums[3] : sums[2];
+        }
+      }
+    });
+    if (lane_pair() != lane_row() / 2) return;
+    const int64_t row = own_sharer(a.tiling) * a.layout.rows + own_row(a);
+    float* const partials =
+        a.partials + (row * a.tiling.groups * a.layout.teams * kFilters + first_filter(a)) * kTurnedSums;
+    LRI_UNROLL
+    for (int k = 0; k < kLaneFilters * kTurnedSums; ++k)
+      partials[k / kTurnedSums * kFilterStep * kTurnedSums + k % kTurnedSums] =
+          headroom<V>() * totals[k / kTurnedSums][k % kTurnedSums];
+  }
+}
+
+void turn_back(const RespondArgs& a, Launcher launch) {
+  with_pairs(a.p, [&](auto pair) {
+    using V = decltype(pair);
+    launch(a.p.stride[0] == 1 ? turn_back_kernel<V, 1> : turn_back_kernel<V, 2>, a.tiling.blocks(),
+           a.layout.warps() * kWarp, a.layout.bytes, a);
+  });
+}
+
+}  // namespace lri::cuda::tensor_cores

@@ -1,0 +1,54 @@
+"""CUDA's tensor-core passes, in csrc/cuda/tensor_cores: one fused path for the usual layer in half precision."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from lri_cuda._paths.device import Device
+from lri_cuda._paths.passes import BACKWARD, FORWARD, Facts, Pass, Table, Work
+from lri_cuda._paths.problem import Problem, Wanted
+
+_FILTERS, _CHUNK, _RUN = 32, 8, 16  # a warp's filters, the channels of one product, and a tile's width
+_FULL_WARPS = 8  # on one multiprocessor. With fewer, all work takes longer in proportion
+_SPREAD_ROWS = {1: 8, 2: 4}  # of a tile, by the stride
+
+
+def _padded(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def _covered(grid: Sequence[int], rows: int, start: int) -> int:
+    """The voxels that are computed for a grid: whole tiles, each of which costs `start` planes more than it has."""
+    return (grid[0] + start) * _padded(grid[1], rows) * _padded(grid[2], _RUN)
+
+
+class TensorCores(Pass):
+    family, backend, name = "cuda_tensor_cores", "cuda", "tensor_cores"
+
+    def work(self, problem: Problem, device: Device, wanted: Wanted, facts: Facts) -> Work:
+        stride, outputs = problem.config.stride[0], math.prod(problem.grid)
+        work: Work = {}
+        if self.direction == FORWARD or wanted.coefficients:
+            voxels = _covered(problem.grid, facts["rows"], 1) / outputs
+            filters = _padded(problem.filters, _FILTERS) * voxels * _FULL_WARPS / facts["warps"]
+            work["chunk" if stride == 1 else "strided_chunk"] = filters * -(-problem.channels // _CHUNK)
+            if self.direction == FORWARD:
+                return work | {"coset": filters * problem.rotations.cosets}
+            work["turn"] = filters
+        grid = [-(-side // stride) for side in problem.input_grid]
+        voxels = _covered(grid, _SPREAD_ROWS[stride], 2 // stride) / outputs
+        filters = _padded(problem.filters, facts["spread_filters"]) * voxels * _FULL_WARPS / facts["spread_warps"]
+        channels = _padded(problem.channels, facts["spread_channels"])
+        products = wanted.input + (wanted.weight or wanted.coefficients)
+        kind = "spread" if stride == 1 else "strided_spread"
+        return work | {
+            kind: filters * channels / facts["spread_channels"],
+            f"{kind}_product": filters * channels * products,
+        }
+
+    def tables(self, problem: Problem) -> dict[str, Table]:
+        return {}
+
+
+PASSES = [TensorCores(FORWARD), TensorCores(BACKWARD)]
