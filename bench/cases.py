@@ -70,6 +70,10 @@ CASES = {
         Case("deep128", (2, 128, 16, 16, 16), 128, 3, 2, 24, same=True, input_gradient=True),
         Case("deep320", (2, 320, 8, 8, 8), 320, 3, 2, 24, same=True, input_gradient=True),
         Case("top", (2, 32, 128, 128, 128), 32, 3, 2, 24, same=True, input_gradient=True),
+        Case("top-join", (2, 64, 128, 128, 128), 32, 3, 2, 24, same=True, input_gradient=True),
+        Case("top-stem", (2, 1, 128, 128, 128), 32, 3, 2, 24, same=True),
+        Case("top-down", (2, 32, 128, 128, 128), 64, 3, 2, 24, stride=2, same=True, input_gradient=True),
+        Case("second", (2, 64, 64, 64, 64), 64, 3, 2, 24, same=True, input_gradient=True),
         Case("down", (2, 32, 32, 32, 32), 64, 3, 2, 24, stride=2, same=True, input_gradient=True),
         Case("odd", (2, 33, 31, 29, 27), 35, 3, 2, 24, same=True, input_gradient=True),
         Case("patch", (2, 1, 96, 96, 96), 96, 4, 3, 24, stride=4),
@@ -82,11 +86,13 @@ CASES = {
 
 
 TRAINED = [name for name in CASES if name != "scan"]
+# The largest layers of a U-Net at its real size.
+FULL_SIZE = ["top", "top-join", "top-stem", "top-down", "second"]
 
 
 def timed(device: torch.device) -> list[str]:
-    """The cases that are timed unless others are asked for. `top` would take minutes on a CPU."""
-    return [name for name in TRAINED if name != "memory" and (name != "top" or device.type == "cuda")]
+    """The cases that are timed unless others are asked for. Those of full size would take minutes on a CPU."""
+    return [name for name in TRAINED if name != "memory" and (name not in FULL_SIZE or device.type == "cuda")]
 
 
 def curves() -> dict[str, dict[int, Case]]:

@@ -1,4 +1,4 @@
-"""`python -m bench machine-code`: runs the sm_90 code of float32 layers on the host, and counts. It needs no GPU."""
+"""`python -m bench machine-code`: runs the sm_90 code of some layers on the host, and counts. It needs no GPU."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from tools.interpreter import PROCESSORS, Launch, interpreter
 
 _BUDGET = 200_000_000  # instructions of a warp, for one pass
 _MAIN_SHARE = 0.1  # of a pass's instructions, from which a kernel is a main one
+_FOR_AN_OUTPUT = ("load", "packed", "products", "shared_traffic", "conflicts", "l2_bytes")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,13 +30,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(TRAINED)}. With none, it lists every kernel's registers and spills",
     )
     parser.add_argument("--operator", choices=OPERATORS, default=OPERATORS[0])
+    parser.add_argument("--dtype", choices=["float32", "float16", "bfloat16"], default="float32", help="of the input")
+    parser.add_argument("--channels-last", action="store_true", help="the input's memory format")
 
 
 @torch.no_grad()
-def _launches(case: Case, budget: int) -> tuple[int, list[Launch], list[Launch]]:
+def _launches(
+    case: Case, dtype: torch.dtype, layout: torch.memory_format, budget: int
+) -> tuple[int, list[Launch], list[Launch]]:
     """The number of outputs, the launches of a forward pass, and those of a step."""
     torch.manual_seed(0)
-    layer, x, machine = case.layer(), torch.randn(case.shape), interpreter()
+    layer, machine = case.layer(), interpreter()
+    x = torch.empty(case.shape, dtype=dtype, memory_format=layout).uniform_(-1, 1)
     operands = Operands(x, *layer._filters(), layer.bias, None)
 
     def counted(work: Any) -> list[Launch]:
@@ -52,8 +58,9 @@ def _launches(case: Case, budget: int) -> tuple[int, list[Launch], list[Launch]]
     forward, keeping = (counted(lambda keep=keep: call.forward(operands, keep)) for keep in (False, True))
     # Only sampled blocks ran, so the backward pass gets winners that are spread as those of noise are.
     winner.random_(1, 2 * len(call.problem.rotations.order) + 1)
+    output.uniform_(-1, 1)
     wanted = case.input_gradient, True, True, False
-    backward = counted(lambda: call.backward(operands, output.normal_(), winner, torch.empty(0), wanted))
+    backward = counted(lambda: call.backward(operands, output, winner, torch.empty(0), wanted, any_layout=True))
     return output.numel(), forward, keeping + backward
 
 
@@ -65,7 +72,7 @@ def _by_kernel(launches: list[Launch], outputs: int) -> dict[str, dict[str, floa
         name: {
             "launches": len(own),
             "instructions": (total := sum(launch.instructions for launch in own)) / outputs,
-            "l2_bytes": sum(launch.l2_bytes for launch in own) / outputs,
+            **{key: sum(getattr(launch, key) for launch in own) / outputs for key in _FOR_AN_OUTPUT},
             "warps": sum(launch.warps * launch.instructions for launch in own) / max(total, 1),
             "registers": own[0].kernel.registers,
             "local_bytes": own[0].kernel.local_bytes,
@@ -74,20 +81,30 @@ def _by_kernel(launches: list[Launch], outputs: int) -> dict[str, dict[str, floa
     }
 
 
-def count(case: Case, budget: int = _BUDGET) -> dict[str, Any]:
+def count(
+    case: Case,
+    dtype: torch.dtype = torch.float32,
+    layout: torch.memory_format = torch.contiguous_format,
+    budget: int = _BUDGET,
+) -> dict[str, Any]:
     """Each figure as [forward, step]. Instructions and bytes are for one output value."""
-    outputs, *passes = _launches(case, budget)
+    outputs, *passes = _launches(case, dtype, layout, budget)
     kernels = [_by_kernel(launches, outputs) for launches in passes]
     result: dict[str, Any] = {
         key: [sum(row[key] for row in rows.values()) for rows in kernels]
-        for key in ("instructions", "launches", "l2_bytes")
+        for key in ("instructions", "load", "launches", "l2_bytes")
     }
     result["warps"] = [
         min(row["warps"] for row in rows.values() if row["instructions"] >= _MAIN_SHARE * total)
         for rows, total in zip(kernels, result["instructions"], strict=True)
     ]
     result["sampled"] = any(launch.blocks_run < launch.blocks for launches in passes for launch in launches)
-    return result | {"operator": case.operator, "kernels": kernels}
+    return result | {
+        "operator": case.operator,
+        "dtype": str(dtype).removeprefix("torch."),
+        "channels_last": layout is torch.channels_last_3d,
+        "kernels": kernels,
+    }
 
 
 def _list_kernels(folder: Path) -> None:
@@ -101,16 +118,19 @@ def main(arguments: argparse.Namespace) -> None:
     if not arguments.cases:
         return _list_kernels(arguments.out)
     results = {}
+    layout = torch.channels_last_3d if arguments.channels_last else torch.contiguous_format
     for name in arguments.cases:
-        results[name] = count(replace(CASES[name], operator=arguments.operator))
+        results[name] = count(
+            replace(CASES[name], operator=arguments.operator), getattr(torch, arguments.dtype), layout
+        )
         report.write_json(arguments.out / "machine-code.json", results)
         step = results[name]["kernels"][1]
         rows = [[kernel, *(f"{value:,.0f}" for value in row.values())] for kernel, row in step.items()]
         report.table(f"{name}: the kernels of a step", ["kernel", *next(iter(step.values()))], rows)
-    keys = {"instructions": ",.0f", "launches": ",d", "l2_bytes": ",.0f", "warps": ".1f"}
+    keys = {"instructions": ",.0f", "load": ",.0f", "launches": ",d", "l2_bytes": ",.0f", "warps": ".1f"}
     report.table(
         f"interpreted sm_90 code on {PROCESSORS} multiprocessors, forward / step. Nothing was timed",
-        ["case", "instructions an output", "launches", "L2 bytes an output", "warps a multiprocessor"],
+        ["case", "instructions an output", "load", "launches", "L2 bytes an output", "warps a multiprocessor"],
         [
             [name, *(" / ".join(format(value, style) for value in row[key]) for key, style in keys.items())]
             for name, row in results.items()
