@@ -28,6 +28,7 @@ class Case:
     groups: int = 1
     operator: str = "S-LRI"
     mirrors: bool = False
+    absolute: bool = True
 
     @property
     def conv(self) -> dict[str, Any]:
@@ -43,7 +44,13 @@ class Case:
             )
         if self.operator == "G-LRI":
             return GLRIConv3d(
-                channels, self.filters, self.size, rotations=min(self.rotations, 24), mirrors=self.mirrors, **self.conv
+                channels,
+                self.filters,
+                self.size,
+                rotations=min(self.rotations, 24),
+                absolute=self.absolute,
+                mirrors=self.mirrors,
+                **self.conv,
             )
         return SLRIConv3d(
             channels,
@@ -51,6 +58,7 @@ class Case:
             self.size,
             max_degree=self.degree,
             rotations=self.rotations,
+            absolute=self.absolute,
             mirrors=self.mirrors,
             **self.conv,
         )

@@ -31,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--operator", choices=OPERATORS, default=OPERATORS[0])
     parser.add_argument("--dtype", choices=["float32", "float16", "bfloat16"], default="float32", help="of the input")
+    parser.add_argument("--signed", action="store_true", help="the signed maximum, which make_equivariant takes")
     parser.add_argument("--channels-last", action="store_true", help="the input's memory format")
 
 
@@ -101,6 +102,7 @@ def count(
     result["sampled"] = any(launch.blocks_run < launch.blocks for launches in passes for launch in launches)
     return result | {
         "operator": case.operator,
+        "absolute": case.absolute,
         "dtype": str(dtype).removeprefix("torch."),
         "channels_last": layout is torch.channels_last_3d,
         "kernels": kernels,
@@ -121,7 +123,9 @@ def main(arguments: argparse.Namespace) -> None:
     layout = torch.channels_last_3d if arguments.channels_last else torch.contiguous_format
     for name in arguments.cases:
         results[name] = count(
-            replace(CASES[name], operator=arguments.operator), getattr(torch, arguments.dtype), layout
+            replace(CASES[name], operator=arguments.operator, absolute=not arguments.signed),
+            getattr(torch, arguments.dtype),
+            layout,
         )
         report.write_json(arguments.out / "machine-code.json", results)
         step = results[name]["kernels"][1]

@@ -93,7 +93,9 @@ void load_matrices(uint32_t (&to)[4], const void* row, bool transposed) {
   for (int k = 0; k < 4; ++k) to[k] = matrix_of(rows + 8 * k, transposed);
 }
 
-uint32_t load_matrix(const void* row) { return matrix_of(exchange_rows(row, 8), false); }
+uint32_t load_matrix(const void* row, bool transposed) {
+  return matrix_of(exchange_rows(row, 8), transposed);
+}
 
 uint32_t transpose(uint32_t matrix) {
   const emulator::Offer* all = emulator::exchange({{matrix}});

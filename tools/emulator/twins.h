@@ -19,9 +19,12 @@ uint32_t rounded(float low, float high, bool brain);
 uint32_t permute(uint32_t low, uint32_t high, uint32_t selector);
 uint32_t select(uint32_t mask, uint32_t yes, uint32_t no);
 
+inline const char* pinned(const char* place) { return place; }
+inline int uniform(int value) { return value; }
+
 void mma(float (&sums)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1, bool brain);
 void load_matrices(uint32_t (&to)[4], const void* row, bool transposed);
-uint32_t load_matrix(const void* row);
+uint32_t load_matrix(const void* row, bool transposed);
 uint32_t transpose(uint32_t matrix);
 
 void start_copy(void* to, const void* from, int bytes, bool reads);

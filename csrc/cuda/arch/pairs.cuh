@@ -12,6 +12,13 @@ struct Pair {
 
   static LRI_DEVICE Pair of(float low, float high) { return {ptx::rounded(low, high, kBrain)}; }
   static LRI_DEVICE Pair both(float value) { return of(value, value); }
+  // The same for a normal number that is known when compiling. It becomes a part of the instruction that uses
+  // it.
+  static LRI_DEVICE Pair constant(float value) {
+    constexpr int kDropped = kBrain ? 16 : 13, kBiasChange = kBrain ? 0 : 112 << 23;
+    const uint32_t bits = from_bits<uint32_t>(value), size = (bits & 0x7fffffff) - kBiasChange;
+    return {((size + (1 << (kDropped - 1))) >> kDropped | (bits >> 16 & 0x8000)) * 0x10001};
+  }
 
   friend LRI_DEVICE Pair operator+(Pair a, Pair b) { return {ptx::add(a.bits, b.bits, kBrain)}; }
   friend LRI_DEVICE Pair operator-(Pair a, Pair b) { return {ptx::subtract(a.bits, b.bits, kBrain)}; }
@@ -36,11 +43,8 @@ struct Pair {
 LRI_DEVICE uint32_t sign_mask(uint32_t bits) { return ptx::permute(bits, 0, 0xbb99); }
 
 // Pairs that are made of the halves of two others.
-LRI_DEVICE uint32_t low_halves(uint32_t first, uint32_t second) {
-  return ptx::permute(first, second, 0x5410);
-}
-LRI_DEVICE uint32_t high_halves(uint32_t first, uint32_t second) {
-  return ptx::permute(first, second, 0x7632);
+LRI_DEVICE uint32_t same_halves(bool high, uint32_t first, uint32_t second) {
+  return ptx::permute(first, second, high ? 0x7632 : 0x5410);
 }
 LRI_DEVICE uint32_t inner_halves(uint32_t first, uint32_t second) {
   return ptx::permute(first, second, 0x5432);
@@ -48,7 +52,7 @@ LRI_DEVICE uint32_t inner_halves(uint32_t first, uint32_t second) {
 
 // What one instruction loads or stores.
 template <int kCount>
-struct alignas(4 * kCount) Words {
+struct alignas(kCount < 4 ? 4 * kCount : 16) Words {
   uint32_t word[kCount];
 };
 

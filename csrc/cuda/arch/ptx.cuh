@@ -123,6 +123,14 @@ LRI_DEVICE void mma(float (&sums)[4], const uint32_t (&a)[4], uint32_t b0, uint3
 
 LRI_DEVICE uint32_t shared_address(const void* place) { return uint32_t(__cvta_generic_to_shared(place)); }
 
+// Keeps an address of shared memory in a register. The compiler would work it out anew inside a loop.
+LRI_DEVICE const char* pinned(const char* place) {
+  return static_cast<const char*>(__cvta_shared_to_generic(opaque(shared_address(place))));
+}
+
+// A value that all lanes of a warp share. The compiler then knows that they take the same branches on it.
+LRI_DEVICE int uniform(int value) { return __shfl_sync(0xffffffffu, value, 0); }
+
 // Four matrices of 8 x 8 from shared memory. Lanes 8m to 8m + 7 name the rows of matrix m, and lane 4g + t
 // gets the pair at 2t of row g, or of column g.
 LRI_DEVICE void load_matrices(uint32_t (&to)[4], const void* row, bool transposed) {
@@ -139,12 +147,19 @@ LRI_DEVICE void load_matrices(uint32_t (&to)[4], const void* row, bool transpose
 #undef LRI_LOAD
 }
 
-LRI_DEVICE uint32_t load_matrix(const void* row) {
+LRI_DEVICE uint32_t load_matrix(const void* row, bool transposed) {
   uint32_t matrix;
-  asm volatile("ldmatrix.sync.aligned.m8n8.x1.shared.b16 {%0}, [%1];"
-               : "=r"(matrix)
-               : "r"(shared_address(row))
-               : "memory");
+#define LRI_LOAD(how)                                                        \
+  asm volatile("ldmatrix.sync.aligned.m8n8.x1" how ".shared.b16 {%0}, [%1];" \
+               : "=r"(matrix)                                                \
+               : "r"(shared_address(row))                                    \
+               : "memory")
+  if (transposed) {
+    LRI_LOAD(".trans");
+  } else {
+    LRI_LOAD("");
+  }
+#undef LRI_LOAD
   return matrix;
 }
 

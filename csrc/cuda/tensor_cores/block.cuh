@@ -44,6 +44,16 @@ LRI_DEVICE int64_t output_index(const Problem& p, int sample, int filter, int d,
   return (int64_t(sample) * p.filters + filter) * p.out_volume() + ((d * p.out[1] + h) * p.out[2] + w);
 }
 
+template <int kCount>
+LRI_DEVICE Words<kCount>& words_at(void* place) {
+  return *static_cast<Words<kCount>*>(place);
+}
+
+template <int kCount>
+LRI_DEVICE Words<kCount> words_at(const void* place) {
+  return *static_cast<const Words<kCount>*>(place);
+}
+
 // Packs values of type T, which lie `step` bytes apart, into words. Those for which has(k) is false are 0.
 template <class T, int kCount, class Has>
 LRI_DEVICE Words<kCount> gather(const void* first, uint32_t step, Has&& has) {
@@ -54,7 +64,8 @@ LRI_DEVICE Words<kCount> gather(const void* first, uint32_t step, Has&& has) {
     const auto* place = reinterpret_cast<const T*>(static_cast<const char*>(first) + uint64_t(step) * k);
     const uint32_t value = has(k) ? __ldg(place) : 0;
     uint32_t& word = result.word[k / kEach];
-    word = kEach == 2 && k % 2 ? low_halves(word, value) : word | value << 8 * sizeof(T) * (k % kEach);
+    word =
+        kEach == 2 && k % 2 ? same_halves(false, word, value) : word | value << 8 * sizeof(T) * (k % kEach);
   }
   return result;
 }

@@ -19,17 +19,17 @@ LRI_DEVICE float sum_over_warps(float value) {
 
 // Writes the gradient of one filter's profiles, if it is wanted. Returns that of its round coefficient.
 template <int kStride>
-LRI_DEVICE float collect_profiles(const SpreadArgs& a, int index, const Filter& filter) {
+LRI_DEVICE float collect_profiles(const CollectArgs& a, int index, const Filter& filter) {
   constexpr int kMaps = kStride == 1 ? SpreadLayout<32>::kMaps : StridedLayout::kMaps;
   const int map_size = a.shape.filters * a.shape.channels;
   float round = 0;
   for (int first = 0; first < a.p.channels; first += kWarp) {
     const int channel = first + lane();
     float knots[kDegrees][kKnots] = {};
-    for (int sharer = warp(); sharer < a.tiling.sharers; sharer += kWarps) {
-      const int64_t block = (int64_t(index / a.shape.filters) * a.tiling.sharers + sharer) * a.tiling.groups +
-                            first / a.shape.channels;
-      const float* own = a.partials + block * kMaps * map_size + index % a.shape.filters * a.shape.channels +
+    for (int sharer = warp(); sharer < a.sharers; sharer += kWarps) {
+      const int64_t block =
+          (int64_t(index / a.shape.filters) * a.sharers + sharer) * a.groups + first / a.shape.channels;
+      const float* own = a.weights + block * kMaps * map_size + index % a.shape.filters * a.shape.channels +
                          channel % a.shape.channels;
       LRI_UNROLL
       for (int map = 0; map < kMaps; ++map) {
@@ -88,18 +88,17 @@ LRI_KERNEL(float) find_sizes_kernel(const __grid_constant__ SpreadArgs a) {
 }
 
 // A block adds up one filter's partial sums, and takes them to its parameters by the chain rule.
-LRI_KERNEL(float) collect_partials_kernel(const __grid_constant__ CollectArgs args) {
-  const SpreadArgs& a = args.spread;
+LRI_KERNEL(float) collect_partials_kernel(const __grid_constant__ CollectArgs a) {
   const int index = blockIdx.x;
   const Filter filter(a, index);
-  const float round =
-      a.p.stride[0] == 1 ? collect_profiles<1>(a, index, filter) : collect_profiles<2>(a, index, filter);
+  const float round = a.shape.maps != StridedLayout::kMaps ? collect_profiles<1>(a, index, filter)
+                                                           : collect_profiles<2>(a, index, filter);
   if (!a.b.want.grad_coefficients) return;
   float sums[kTurnedSums] = {};
-  for (int row = threadIdx.x; row < args.turned_rows; row += kBlock) {
+  for (int row = threadIdx.x; row < a.turned_rows; row += kBlock) {
     LRI_UNROLL
     for (int k = 0; k < kTurnedSums; ++k)
-      sums[k] += args.turned[(int64_t(row) * args.turned_filters + index) * kTurnedSums + k];
+      sums[k] += a.turned[(int64_t(row) * a.turned_filters + index) * kTurnedSums + k];
   }
   LRI_UNROLL
   for (int k = 0; k < kTurnedSums; ++k)
@@ -123,7 +122,7 @@ void find_sizes(const SpreadArgs& a, Launcher launch) {
 }
 
 void collect(const CollectArgs& a, Launcher launch) {
-  launch(collect_partials_kernel, a.spread.p.filters, kBlock, kBlock * sizeof(float), a);
+  launch(collect_partials_kernel, a.p.filters, kBlock, kBlock * sizeof(float), a);
 }
 
 }  // namespace lri::cuda::tensor_cores

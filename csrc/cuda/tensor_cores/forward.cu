@@ -7,7 +7,7 @@ namespace {
 
 // `RightAngles` of common/steering.h, with each number in both halves.
 template <class V>
-struct Steering {
+struct Coefficients {
   V along[3], across[3], axial[3], planar[3], bias, unused[3];
 };
 using SteeringCells = Words<4>[4];
@@ -22,7 +22,7 @@ LRI_DEVICE void arrange_steering(const RespondArgs& a) {
   const int filters = a.layout.teams * kFilters, index = own_group(a.tiling) * filters + threadIdx.x;
   if (int(threadIdx.x) >= filters) return;
   const Filter filter(a, index);
-  Steering<V> steering = {};
+  Coefficients<V> steering = {};
   LRI_UNROLL
   for (int k = 0; k < 3; ++k) {
     steering.along[k] = V::both(filter.along[k]), steering.across[k] = V::both(filter.across[k]);
@@ -45,7 +45,7 @@ struct Pooled {
 // `Maximum` of common/pooling/maximum.h, on pairs. The round response already carries its coefficient. A
 // signed maximum adds it last, which rounds less.
 template <bool kAbsolute, bool kMirrors, class V>
-LRI_DEVICE Pooled<V> strongest(const V (&r)[kResponses], const Steering<V>& c) {
+LRI_DEVICE Pooled<V> strongest(const V (&r)[kResponses], const Coefficients<V>& c) {
   constexpr uint32_t kBoth = 0x10001;
   const auto two_turns = [](const V(&part)[4], bool second) {
     const V tail = absolute(second ? part[2] - part[3] : part[2] + part[3]);
@@ -87,7 +87,7 @@ LRI_DEVICE Pooled<V> strongest(const V (&r)[kResponses], const Steering<V>& c) {
   if (kAbsolute)
     codes = (codes + (negative & kBoth)) & sign_mask(absolute(best).bits + 0x7fff7fff);  // 0 has code 0
   if (!kAbsolute) best = best + r[kRound];
-  return {V::kBrain ? best + c.bias : multiply_add(best, V::both(headroom<V>()), c.bias), codes};
+  return {V::kBrain ? best + c.bias : multiply_add(best, V::constant(headroom<V>()), c.bias), codes};
 }
 
 // A lane's results for one filter.
@@ -97,15 +97,14 @@ struct Quad {
 };
 
 template <bool kAbsolute, bool kMirrors, bool kCoded, class V>
-LRI_DEVICE void pool(const RespondArgs& a, const Responses<V>& r, Quad (&quads)[kLaneFilters]) {
-  const int first = steering_at(a, own_team(a) * kFilters + lane_row(), 0);
+LRI_DEVICE void pool(int first, const Responses<V>& r, Quad (&quads)[kLaneFilters]) {
   LRI_UNROLL
   for (int k = 0; k < kLaneFilters; ++k) {
     SteeringCells cells;
     LRI_UNROLL
     for (int cell = 0; cell < 4; ++cell)
       cells[cell] = shared_words<4>(first + (4 * k + cell) * kFilterStep * kCell);
-    Steering<V> steering;
+    Coefficients<V> steering;
     memcpy(&steering, cells, sizeof cells);
     const Pooled<V> low = strongest<kAbsolute, kMirrors>(r[k][0], steering);
     const Pooled<V> high = strongest<kAbsolute, kMirrors>(r[k][1], steering);
@@ -115,15 +114,13 @@ LRI_DEVICE void pool(const RespondArgs& a, const Responses<V>& r, Quad (&quads)[
 }
 
 LRI_DEVICE void store(const RespondArgs& a, const Place& place, const Quad (&quads)[kLaneFilters]) {
-  uint16_t* const output = static_cast<uint16_t*>(a.b.output);
-  uint8_t* const winner = static_cast<uint8_t*>(a.b.winner);
+  const auto output = [&](int k) { return place.in(static_cast<uint16_t*>(a.b.output), a, k); };
+  const auto winner = [&](int k) { return place.in(static_cast<uint8_t*>(a.b.winner), a, k); };
   if (a.aligned) {
     LRI_UNROLL
     for (int k = 0; k < kLaneFilters; ++k) {
-      const int64_t index = place.index_of(a.p, k);
-      if (place.has_filter(k)) *reinterpret_cast<Words<2>*>(output + index) = quads[k].values;
-      if (place.has_filter(k) && a.b.want.winner)
-        *reinterpret_cast<Words<1>*>(winner + index) = quads[k].codes;
+      if (place.has_filter(k)) words_at<2>(output(k)) = quads[k].values;
+      if (place.has_filter(k) && a.b.want.winner) words_at<1>(winner(k)) = quads[k].codes;
     }
     return;
   }
@@ -131,8 +128,8 @@ LRI_DEVICE void store(const RespondArgs& a, const Place& place, const Quad (&qua
   for (int k = 0; k < kLaneFilters; ++k) {
     const int count = place.has_filter(k) ? place.outputs_left : 0;
     const auto has = [&](int w) { return w < count; };
-    scatter<uint16_t>(output + place.index_of(a.p, k), 2, quads[k].values, has);
-    if (a.b.want.winner) scatter<uint8_t>(winner + place.index_of(a.p, k), 1, quads[k].codes, has);
+    scatter<uint16_t>(output(k), 2, quads[k].values, has);
+    if (a.b.want.winner) scatter<uint8_t>(winner(k), 1, quads[k].codes, has);
   }
 }
 
@@ -142,16 +139,21 @@ template <class V, int kStride>
 LRI_WIDE_KERNEL respond_and_pool_kernel(const __grid_constant__ RespondArgs a) {
   if constexpr (ptx::kHasTensorCores) {
     arrange_steering<V>(a);
-    march<V, kStride>(a, [&](const Place& place, auto respond) {
+    const Share own(a);
+    const int steering = steering_at(a, own.team * kFilters + lane_row(), 0);
+    const Weights<V> weights(a, own);
+    march<V, kStride>(a, own, [&](const Place& place, const Planes& planes) {
       Responses<V> r;
-      respond(r);
+      respond<V, kStride>(a, planes, weights, r);
       Quad quads[kLaneFilters];
       if (a.p.mirrors) {
-        a.p.absolute ? pool<true, true, true>(a, r, quads) : pool<false, true, true>(a, r, quads);
+        a.p.absolute ? pool<true, true, true>(steering, r, quads)
+                     : pool<false, true, true>(steering, r, quads);
       } else if (a.p.absolute) {
-        pool<true, false, true>(a, r, quads);
+        pool<true, false, true>(steering, r, quads);
       } else {
-        a.b.want.winner ? pool<false, false, true>(a, r, quads) : pool<false, false, false>(a, r, quads);
+        a.b.want.winner ? pool<false, false, true>(steering, r, quads)
+                        : pool<false, false, false>(steering, r, quads);
       }
       store(a, place, quads);
     });

@@ -88,8 +88,11 @@ Input describe(const Problem& p, const void* data, const int64_t* strides, int f
   const int64_t sizes[5] = {p.batch, p.channels, p.in[0], p.in[1], p.in[2]};
   int64_t bytes[5];
   for (int axis = 0; axis < 5; ++axis) bytes[axis] = sizes[axis] > 1 ? 2 * strides[axis] : 0;
-  if (std::max({bytes[1], bytes[3], bytes[4]}) > UINT32_MAX)
-    throw std::length_error("lri-cuda: input has a stride of 2^31 elements or more. Pass a contiguous copy");
+  if (std::max(bytes[1], (sizes[3] - 1) * bytes[3] + (sizes[4] - 1) * bytes[4]) > UINT32_MAX) {
+    throw std::length_error(
+        "lri-cuda: input's channels, or the voxels of one plane, lie 4 GB or more apart. Pass a contiguous "
+        "copy");
+  }
   const auto has_cells = [&](int inner) {
     bool whole = bytes[inner] == 2 && sizes[inner] % kChunk == 0 && is_aligned(data, kCell);
     for (int axis = 0; axis < 5; ++axis) whole &= axis == inner || bytes[axis] % kCell == 0;
@@ -143,7 +146,23 @@ class TensorCorePass : public Pass {
   // `values` is the output or its gradient.
   Common common(const Buffers& b, const Tiling& tiling, const void* values, int first_voxel) const {
     const bool aligned = p_.out[2] % 4 == 0 && is_aligned(values, 8) && is_aligned(b.winner, 4);
-    return {p_, b, describe(p_, b.input, b.input_strides, first_voxel), tiling, aligned};
+    return {p_,
+            b,
+            describe(p_, b.input, b.input_strides, first_voxel),
+            tiling,
+            uint32_t(p_.out[1] * p_.out[2]),
+            uint32_t(p_.out_volume()),
+            aligned};
+  }
+
+  RespondArgs respond_args(const Buffers& b, const void* values, float* partials) const {
+    RespondArgs a{common(b, tiling_, values, 0), layout_, false, {}, partials};
+    for (int axis = 0; axis < 3; ++axis)
+      a.read[axis] = std::clamp((p_.out[axis] - 1) * p_.stride[axis] + 3 - p_.padding[axis], 0, p_.in[axis]);
+    const Input& x = a.input;
+    a.paired = x.voxel == 2 && a.read[2] % 2 == 0 && is_aligned(x.data, 4) &&
+               (x.sample | x.channel | x.plane | x.row) % 4 == 0;
+    return a;
   }
 
   const Problem p_;
@@ -157,8 +176,7 @@ struct Forward final : TensorCorePass {
 
   void run(const Call& call) const override {
     if (call.arena.only_counts()) return;
-    forward({common(call.buffers, tiling_, call.buffers.output, 0), layout_, nullptr},
-            Launcher::on(device_, call.stream));
+    forward(respond_args(call.buffers, call.buffers.output, nullptr), Launcher::on(device_, call.stream));
   }
 };
 
@@ -186,28 +204,33 @@ class Backward final : public TensorCorePass {
 
   void run(const Call& call) const override {
     const Buffers& b = call.buffers;
-    SpreadArgs a = spread_;
     // The round coefficient is a part of the weights, so its gradient follows from theirs.
     const bool parameters = b.want.grad_weight || b.want.grad_coefficients;
-    const int64_t filters = round_up(p_.filters, a.shape.filters);
-    if (parameters)
-      a.partials = call.arena.take<float>(a.tiling.blocks() * a.shape.maps * filters * a.shape.channels);
-    a.sizes = call.arena.take<uint32_t>(kSizeParts);
-    const int rows = tiling_.sharers * layout_.rows,
-              turned_filters = tiling_.groups * layout_.teams * kFilters;
-    float* const turned =
-        call.arena.take<float>(b.want.grad_coefficients ? rows * turned_filters * kTurnedSums : 0);
+    const bool is_stem = p_.channels <= kChunk && !b.want.grad_input;
+    CollectArgs sums{{p_, b}, nullptr, spread_.shape, spread_.tiling.sharers, spread_.tiling.groups};
+    sums.turned_rows = tiling_.sharers * layout_.rows, sums.turned_filters = round_up(p_.filters, kFilters);
+    if (is_stem) sums.shape = {kFilters, kChunk, SpreadLayout<32>::kMaps}, sums.sharers = sums.turned_rows;
+    const int64_t filter_sums = int64_t(sums.sharers) * sums.groups * sums.shape.maps * sums.shape.channels;
+    float* const weights =
+        call.arena.take<float>(parameters ? round_up(p_.filters, sums.shape.filters) * filter_sums : 0);
+    float* const turned = call.arena.take<float>(
+        b.want.grad_coefficients ? sums.turned_rows * sums.turned_filters * kTurnedSums : 0);
+    uint32_t* const sizes = call.arena.take<uint32_t>(kSizeParts);
     if (call.arena.only_counts()) return;
 
     const Launcher launch = Launcher::on(device_, call.stream);
-    if (b.want.grad_coefficients) turn_back({common(b, tiling_, b.grad_output, 0), layout_, turned}, launch);
+    SpreadArgs a = spread_;
     static_cast<Common&>(a) = common(b, a.tiling, b.grad_output, a.first_input[2]);
-    a.aligned &= a.first_output[2] % 4 == 0 && p_.filters % 8 == 0;
-    a.input_gradient = describe_input_gradient(b);
+    a.aligned &= a.first_output[2] % 4 == 0 && p_.filters % kChunk == 0;
+    a.input_gradient = describe_input_gradient(b), a.sizes = sizes,
+    a.partials = parameters ? weights : nullptr;
     if (p_.dtype == Dtype::kFloat16) find_sizes(a, launch);
-    for (; a.first_filter < p_.filters; a.first_filter += a.shape.filters)
+    if (b.want.grad_coefficients) turn_back(respond_args(b, b.grad_output, turned), launch);
+    if (is_stem) stem({respond_args(b, b.grad_output, weights), sizes}, launch);
+    for (; !is_stem && a.first_filter < p_.filters; a.first_filter += a.shape.filters)
       p_.stride[0] == 1 ? spread(a, launch) : spread_strided(a, launch);
-    if (parameters) collect({a, turned, rows, turned_filters}, launch);
+    sums.weights = weights, sums.turned = turned;
+    if (parameters) collect(sums, launch);
   }
 
  private:

@@ -40,21 +40,28 @@ struct Common {
   Buffers b;
   Input input;
   Tiling tiling;
+  uint32_t out_plane, out_volume;
   bool aligned;  // whether four outputs along W, and their winners, can be moved at once
 };
 
 // The kernels that compute the responses. A team of warps owns kFilters filters, and each of its warps one
 // row.
 struct RespondLayout {
-  static constexpr int kShellPairs = 5;  // the kinds of weights: see respond.cuh
+  static constexpr int kShellPairs = 5;  // the kinds of weights: see moments.cuh
   static constexpr int kChunkWeights = kShellPairs * 2 * kFragment, kSteering = kFilters * 4 * kCell;
   // A row of the input is sorted by W modulo twice the stride, so that each matrix's rows are adjacent cells.
   static constexpr int kPhaseCells = 9;
   static LRI_INLINE constexpr int row_cells(int stride) { return 2 * stride * kPhaseCells; }
+  // Where whole cells can't be copied, a thread loads a batch: this many chunks of a pair of voxels.
+  static constexpr int kBatch = 2, kInverseShift = 20;
+  static LRI_INLINE constexpr int loaded_row(int stride) { return stride == 1 ? 20 : 36; }
 
   int rows, teams, chunks;
-  int cells;  // of one chunk of channels in one plane
-  int chunk_bytes, plane_bytes, steering_at, ring_at, bytes;
+  int cells;          // of one chunk of channels in one plane
+  int entries;        // of the list of a plane's voxels
+  int batches;        // of one plane
+  int inverse_pairs;  // a factor that, with kInverseShift, divides a batch's index by the pairs of a plane
+  int chunk_bytes, plane_bytes, steering_at, ring_at, entries_at, bytes;
 
   static RespondLayout of(const Problem& p, int rows, int teams) {
     RespondLayout l{rows, teams, ceil_div(p.channels, kChunk)};
@@ -64,7 +71,11 @@ struct RespondLayout {
     l.plane_bytes = l.chunks * l.chunk_bytes;
     l.steering_at = teams * l.chunks * kChunkWeights;
     l.ring_at = l.steering_at + teams * kSteering;
-    l.bytes = l.ring_at + (3 + stride) * l.plane_bytes;
+    l.entries = l.cells / row_cells(stride) * loaded_row(stride);
+    l.entries_at = l.ring_at + (3 + stride) * l.plane_bytes;
+    l.bytes = l.entries_at + l.entries * 2 * sizeof(int);
+    l.batches = l.entries / 2 * ceil_div(l.chunks, kBatch),
+    l.inverse_pairs = ceil_div(2 << kInverseShift, l.entries);
     return l;
   }
   int warps() const { return rows * teams; }
@@ -76,6 +87,8 @@ constexpr int kTurnedSums = 8;
 
 struct RespondArgs : Common {
   RespondLayout layout;
+  bool paired;  // whether the input consists of aligned pairs along W
+  int read[3];  // the sides of the input, without what lies past the last window. A NaN there must not count
   float* partials;  // [sharers, rows, filters in whole warps, kTurnedSums]
 };
 
@@ -143,17 +156,25 @@ struct SpreadArgs : Common {
   int first_output[3], first_input[3];  // where the first tile starts
   Input input_gradient;
   uint32_t* sizes;  // [kSizeParts]
-  float* partials;  // [launches, sharers, groups, maps, filters, channels], or null
+  float* partials;  // as `CollectArgs::weights`, or null
 };
 
-struct CollectArgs {
-  SpreadArgs spread;
-  const float* turned;  // the partials of the coefficients' kernel
+// Its partial sums are those of the weights, as for `spread`.
+struct StemArgs : RespondArgs {
+  const uint32_t* sizes;
+};
+
+struct CollectArgs : Common {
+  const float* weights;  // [blocks of filters, sharers, groups, maps, filters, channels]
+  SpreadShape shape;
+  int sharers, groups;
+  const float* turned;  // [rows, filters, kTurnedSums]
   int turned_rows, turned_filters;
 };
 
 void forward(const RespondArgs& a, Launcher launch);
 void turn_back(const RespondArgs& a, Launcher launch);
+void stem(const StemArgs& a, Launcher launch);
 void find_sizes(const SpreadArgs& a, Launcher launch);
 void spread(const SpreadArgs& a, Launcher launch);
 void spread_strided(const SpreadArgs& a, Launcher launch);

@@ -36,63 +36,80 @@ LRI_DEVICE void each_weight(const SpreadArgs& a, int filters, int channels, F&& 
 struct Voxel {
   int sample, d, h, w;
 
-  LRI_DEVICE bool on_row(const Problem& p) const { return within(d, p.in[0]) && within(h, p.in[1]); }
-  LRI_DEVICE char* in(const Input& tensor, int channel) const {
+  LRI_DEVICE char* in(const Input& tensor) const {
     return tensor.data + sample * tensor.sample + d * tensor.plane + int64_t(h) * tensor.row +
-           int64_t(w) * tensor.voxel + int64_t(channel) * tensor.channel;
+           int64_t(w) * tensor.voxel;
   }
 };
 
-// Stores the gradient of 32 channels on a run of 8 * kWords voxels. values[k] are a lane's neighbours along
-// W, in channel_of(lane_row(), k). The launches for later filters add to it.
-template <class V, int kWords>
+// Stores the gradient of 32 channels on some rows, each of two runs of 8 * kWords voxels. The rows are kWords
+// apart. values[row][run][k] are a lane's neighbours along W, in channel_of(lane_row(), k). The launches for
+// later filters add to the gradient.
+template <class V, int kWords, int kRows>
 LRI_DEVICE void store_input_gradient(const SpreadArgs& a, Voxel first, int first_channel,
-                                     const Words<kWords> (&values)[4]) {
+                                     const Words<kWords> (&values)[kRows][2][4]) {
+  constexpr int kWidth = kChunk * kWords;
   const Input& to = a.input_gradient;
-  if (!first.on_row(a.p)) return;
+  if (!within(first.d, a.p.in[0])) return;
   const auto sum = [](auto words, auto more) {
     LRI_UNROLL
     for (size_t k = 0; k < sizeof words / 4; ++k) words.word[k] = (V{words.word[k]} + V{more.word[k]}).bits;
     return words;
   };
+  // Calls f(row, the place of the lane's first voxel and channel on it).
+  const auto each_row = [&](uint32_t w, uint32_t channel, auto f) {
+    char* place = first.in(to) + w * to.voxel + uint64_t(to.channel) * channel;
+    LRI_UNROLL
+    for (int row = 0; row < kRows; ++row, place += kWords * uint64_t(to.row))
+      if (within(first.h + row * kWords, a.p.in[1])) f(row, place);
+  };
   if (to.cells == Input::kOfChannels) {
-    const int channel = first_channel + kChunk * lane_pair();
-    first.w += lane_row() / 2 * 2 * kWords + lane_row() % 2;
-    LRI_UNROLL
-    for (int word = 0; word < kWords; ++word, first.w += 2) {
-      Words<4> cell;
+    const int channel = first_channel + kChunk * lane_pair(),
+              w = lane_row() / 2 * 2 * kWords + lane_row() % 2;
+    return each_row(w, channel, [&](int row, char* start) {
       LRI_UNROLL
-      for (int k = 0; k < 4; ++k) cell.word[k] = ptx::transpose(values[k].word[word]);
-      auto* const place = reinterpret_cast<Words<4>*>(first.in(to, channel));
-      if (within(first.w, a.p.in[2]) && channel < a.p.channels)
-        *place = a.first_filter ? sum(cell, *place) : cell;
-    }
-    return;
+      for (int k = 0; k < 2 * kWords; ++k) {
+        const int run = k / kWords, word = k % kWords, further = run * kWidth + 2 * word;
+        Words<4> cell;
+        LRI_UNROLL
+        for (int n = 0; n < 4; ++n) cell.word[n] = ptx::transpose(values[row][run][n].word[word]);
+        if (!within(first.w + w + further, a.p.in[2]) || channel >= a.p.channels) continue;
+        Words<4>& place = words_at<4>(start + further * to.voxel);
+        place = a.first_filter ? sum(cell, place) : cell;
+      }
+    });
   }
-  first.w += 2 * kWords * lane_pair();
-  const int channel = first_channel + channel_of(lane_row(), 0);
-  char* const start = first.in(to, channel);
-  const auto place = [&](int k) { return start + uint64_t(to.channel) * (2 * k); };
-  if (to.cells == Input::kOfVoxels) {
-    const int left = first.w < a.p.in[2] ? a.p.channels - channel : 0;
-    Words<kWords> totals[4] = {values[0], values[1], values[2], values[3]};
-    if (a.first_filter) {
-      LRI_UNROLL
-      for (int k = 0; k < 4; ++k)
-        if (2 * k < left) totals[k] = sum(values[k], *reinterpret_cast<Words<kWords>*>(place(k)));
-    }
+  const int channel = first_channel + channel_of(lane_row(), 0), w = 2 * kWords * lane_pair();
+  const uint64_t next_channel = 2 * uint64_t(to.channel);
+  if (to.cells == Input::kOfVoxels && a.p.channels % kChunk == 0) {
+    const int width = channel < a.p.channels ? a.p.in[2] - first.w - w : 0;
+    return each_row(w, channel, [&](int row, char* start) {
+      const auto each_place = [&](auto f) {
+        LRI_UNROLL
+        for (int k = 0; k < 8; ++k)
+          if (k % 2 * kWidth < width)
+            f(k % 2, k / 2, words_at<kWords>(start + k / 2 * next_channel + k % 2 * 2 * kWidth));
+      };
+      if (!a.first_filter)
+        return each_place([&](int run, int k, auto& place) { place = values[row][run][k]; });
+      Words<kWords> before[2][4];
+      each_place([&](int run, int k, auto& place) { before[run][k] = place; });
+      each_place([&](int run, int k, auto& place) { place = sum(values[row][run][k], before[run][k]); });
+    });
+  }
+  each_row(w, channel, [&](int row, char* start) {
     LRI_UNROLL
-    for (int k = 0; k < 4; ++k)
-      if (2 * k < left) *reinterpret_cast<Words<kWords>*>(place(k)) = totals[k];
-    return;
-  }
-  LRI_UNROLL
-  for (int k = 0; k < 4; ++k) {
-    const auto has = [&](int w) { return channel + 2 * k < a.p.channels && within(first.w + w, a.p.in[2]); };
-    const auto added = [&](int w) { return a.first_filter && has(w); };
-    scatter<uint16_t>(place(k), to.voxel, sum(values[k], gather<uint16_t, kWords>(place(k), to.voxel, added)),
-                      has);
-  }
+    for (int n = 0; n < 8; ++n) {
+      const int run = n % 2, k = n / 2;
+      char* const place = start + k * next_channel + run * kWidth * to.voxel;
+      const auto has = [&](int i) {
+        return channel + 2 * k < a.p.channels && within(first.w + w + run * kWidth + i, a.p.in[2]);
+      };
+      const auto before =
+          gather<uint16_t, kWords>(place, to.voxel, [&](int i) { return a.first_filter && has(i); });
+      scatter<uint16_t>(place, to.voxel, sum(values[row][run][k], before), has);
+    }
+  });
 }
 
 // A tile of the input in shared memory, as matrices of 8 voxels along W and 8 channels. A matrix's rows are
@@ -107,30 +124,40 @@ struct InputTile {
     return (cell * kChunks + chunk) * kMatrix + (row ^ cell % 2 * 5) * kCell;
   }
 
-  // Eight threads fill a matrix, and the next eight the other half of the same sectors.
-  static LRI_DEVICE void start(const SpreadArgs& a, Voxel first, int rows, int to) {
-    constexpr int kRowThreads = kRowBytes / kCell;
+  // Starts to stage 8 rows of kPlanes planes, which go backwards from `first`. The block has at least
+  // kThreads.
+  template <int kPlanes, int kThreads>
+  static LRI_DEVICE void start(const SpreadArgs& a, Voxel first, int to) {
+    constexpr int kRows = 8, kRowThreads = kRowBytes / kCell, kStep = kThreads / kRowThreads;
     const Input& x = a.input;
-    const bool of_channels = x.cells == Input::kOfChannels;
     const uint32_t thread = opaque(threadIdx.x), row = thread % 8, matrix = thread % kRowThreads / 8;
-    const int cell = of_channels ? matrix / kChunks : matrix % kRowCells;
-    const int chunk = of_channels ? matrix % kChunks : matrix / kRowCells;
-    const int channel = own_group(a.tiling) * kChannels + kChunk * chunk + (of_channels ? 0 : row);
-    const int skipped = thread / kRowThreads, step = blockDim.x / kRowThreads;
-    first.h += skipped, first.w += kChunk * cell + (of_channels ? row : 0);
-    const char* from = first.in(x, channel);
-    const int height = within(first.d, a.p.in[0]) && channel < a.p.channels ? a.p.in[1] : 0;
-    to += skipped * kRowBytes + at(cell, chunk, row);
-    LRI_ROLLED
-    for (int h = skipped; h < rows;
-         h += step, first.h += step, from += uint64_t(x.row) * step, to += step * kRowBytes) {
-      const auto has = [&](int k) { return within(first.h, height) && within(first.w + k, a.p.in[2]); };
-      if (x.cells == Input::kNone) {
-        shared_words<4>(to) = gather<uint16_t, 4>(from, x.voxel, has);
-      } else {
-        ptx::start_copy(shared_at<char>(to), from, kCell, has(0));
+    const uint32_t skipped = thread % kThreads / kRowThreads;
+    // Calls f(target, source, whether that row and channel exist, w). Eight threads fill a matrix.
+    const auto each_cell = [&](uint32_t cell, uint32_t chunk, uint32_t w, uint32_t channel, auto f) {
+      w += kChunk * cell, channel += own_group(a.tiling) * kChannels + kChunk * chunk;
+      LRI_ROLLED
+      for (int plane = kPlanes > 1 ? thread / kThreads : 0; plane < kPlanes;
+           plane += kPlanes > 1 ? blockDim.x / kThreads : 1) {
+        const char* from =
+            first.in(x) - plane * x.plane + (skipped * x.row + w * x.voxel) + uint64_t(x.channel) * channel;
+        const int height = within(first.d - plane, a.p.in[0]) & (int(channel) < a.p.channels) ? a.p.in[1] : 0;
+        const int target = to + (plane * kRows + skipped) * kRowBytes + at(cell, chunk, row);
+        LRI_UNROLL
+        for (int h = 0; h < kRows; h += kStep, from += uint64_t(x.row) * kStep)
+          f(target + h * kRowBytes, from, within(first.h + skipped + h, height), first.w + w);
       }
-    }
+    };
+    const auto copy = [&](int target, const char* from, bool exists, int w) {
+      ptx::start_copy(shared_at<char>(target), from, kCell, exists & within(w, a.p.in[2]));
+    };
+    // The next eight threads take the other half of the same sectors.
+    if (x.cells == Input::kOfChannels) return each_cell(matrix / kChunks, matrix % kChunks, row, 0, copy);
+    if (x.cells == Input::kOfVoxels) return each_cell(matrix % kRowCells, matrix / kRowCells, 0, row, copy);
+    each_cell(matrix % kRowCells, matrix / kRowCells, 0, row,
+              [&](int target, const char* from, bool exists, int w) {
+                shared_words<4>(target) = gather<uint16_t, 4>(
+                    from, x.voxel, [&](int k) { return exists & within(w + k, a.p.in[2]); });
+              });
   }
 };
 

@@ -13,36 +13,57 @@ LRI_INLINE constexpr float headroom() {
 }
 
 template <class V, int kStride>
-struct Ring {
+class Ring {
+ public:
   static constexpr int kPlanes = 3 + kStride, kPhases = 2 * kStride;
   static constexpr int kPhaseCells = RespondLayout::kPhaseCells, kRow = RespondLayout::row_cells(kStride);
+  static constexpr int kLoadedRow = RespondLayout::loaded_row(kStride);
 
-  const RespondArgs& a;
-  const Tile& tile;
+  // Lists where each voxel lies in a plane of the input, and in one of the ring. A barrier must follow.
+  LRI_DEVICE Ring(const RespondArgs& a, const Tile& tile) : a_(a), d_(tile.d * kStride - a.p.padding[0]) {
+    plane_ = a.input.data + tile.sample * a.input.sample + d_ * a.input.plane;
+    each_item(a.layout.entries, [&](uint32_t index) {
+      // Copies go in the order of the cells. Loads go along W, in pairs that start at an even voxel.
+      const bool copies = a.input.cells == Input::kOfChannels;
+      const uint32_t in_row = copies ? index % kRow : index % kLoadedRow,
+                     row = copies ? index / kRow : index / kLoadedRow;
+      const int column =
+          copies ? in_row % kPhaseCells * kPhases + in_row / kPhaseCells : in_row - a.p.padding[2] % 2;
+      const uint32_t h = tile.h * kStride - a.p.padding[1] + row,
+                     w = tile.w * kStride - a.p.padding[2] + column;
+      const bool needed = within(column, (kRun - 1) * kStride + 3);
+      const bool inside = within(h, a.read[1]) && within(w, a.read[2]) && (needed || !copies);
+      entries()[index] = {inside ? h * (a.input.row / 2) + w * (a.input.voxel / 2) : kPadding,
+                          needed ? kCell * cell(row, column) : -1};
+    });
+  }
 
   static LRI_DEVICE int cell(int h, int w) { return h * kRow + w % kPhases * kPhaseCells + w / kPhases; }
   // Planes count from the first that the tile reads.
   LRI_DEVICE int at(int plane) const {
-    return a.layout.ring_at + uint32_t(plane) % kPlanes * a.layout.plane_bytes;
+    return a_.layout.ring_at + uint32_t(plane) % kPlanes * a_.layout.plane_bytes;
   }
 
-  LRI_DEVICE void start(int plane) const {
-    const int d = tile.d * kStride - a.p.padding[0] + plane;
-    const char* first = a.input.data + tile.sample * a.input.sample + d * a.input.plane;
-    const int rows = within(d, read(0)) ? read(1) : 0;
-    a.input.cells == Input::kOfChannels ? start_copies(first, rows, at(plane)) : load(first, rows, at(plane));
-  }
-
-  // Completes this thread's share of some planes. A barrier must follow.
-  LRI_DEVICE void finish(int first, int count) const {
-    ptx::await_copies();
-    const int unscaled = !V::kBrain && a.input.cells == Input::kOfChannels ? count : 0;
+  // Starts to stage the next planes.
+  LRI_DEVICE void start(int count) {
+    complete_ = started_;
     LRI_ROLLED
-    for (int plane = first; plane < first + unscaled; ++plane) {
-      each_item(2 * a.layout.cells, [&](int item) {
+    for (; started_ < complete_ + count; ++started_, plane_ += a_.input.plane) {
+      const uint32_t limit = within(d_ + started_, a_.read[0]) ? kPadding : 0;
+      a_.input.cells == Input::kOfChannels ? start_copies(limit, at(started_)) : load(limit, at(started_));
+    }
+  }
+
+  // Completes this thread's share of them. A barrier must follow.
+  LRI_DEVICE void finish() const {
+    ptx::await_copies();
+    const int unscaled = !V::kBrain && a_.input.cells == Input::kOfChannels ? complete_ : started_;
+    LRI_ROLLED
+    for (int plane = unscaled; plane < started_; ++plane) {
+      each_item(2 * a_.layout.cells, [&](int item) {
         LRI_ROLLED
-        for (int chunk = item % 2; chunk < a.layout.chunks; chunk += 2) {
-          const int place = at(plane) + item / 2 * kCell + chunk * a.layout.chunk_bytes;
+        for (int chunk = item % 2; chunk < a_.layout.chunks; chunk += 2) {
+          const int place = at(plane) + item / 2 * kCell + chunk * a_.layout.chunk_bytes;
           put(place, shared_words<4>(place));
         }
       });
@@ -50,82 +71,91 @@ struct Ring {
   }
 
  private:
-  // Inputs past the last window count as padding, or a NaN there would reach the gradients.
-  LRI_DEVICE int read(int axis) const {
-    return min(a.p.in[axis], (a.p.out[axis] - 1) * kStride + 3 - a.p.padding[axis]);
-  }
+  static constexpr uint32_t kPadding = UINT32_MAX;
+
+  struct alignas(8) Entry {
+    uint32_t source;  // in elements. Those from a plane's `limit` on are padding
+    int target;       // in bytes, or negative for a voxel that only completes a pair
+  };
+  LRI_DEVICE Entry* entries() const { return shared_at<Entry>(a_.layout.entries_at); }
 
   template <class F>
   static LRI_DEVICE void each_item(uint32_t count, F&& f) {
     LRI_ROLLED
-    for (uint32_t item = opaque(threadIdx.x); item < count; item += blockDim.x) f(item);
-  }
-
-  // Moves `place` from the start of a plane to a cell's voxel. False if that is padding.
-  LRI_DEVICE bool find(uint32_t cell, int rows, const char*& place) const {
-    const uint32_t in_row = cell % kRow, column = in_row % kPhaseCells * kPhases + in_row / kPhaseCells;
-    const uint32_t h = tile.h * kStride - a.p.padding[1] + cell / kRow,
-                   w = tile.w * kStride - a.p.padding[2] + column;
-    const bool inside = within(h, rows) && within(w, read(2)) && column < (kRun - 1) * kStride + 3;
-    place = inside ? place + uint64_t(h) * a.input.row + uint64_t(w) * a.input.voxel : a.input.data;
-    return inside;
+    for (uint32_t item = threadIdx.x; item < count; item += blockDim.x) f(item);
   }
 
   static LRI_DEVICE void put(int place, Words<4> values) {
     if constexpr (!V::kBrain) {
       LRI_UNROLL
-      for (uint32_t& word : values.word) word = (V{word} * V::both(1 / headroom<V>())).bits;
+      for (uint32_t& word : values.word) word = (V{word} * V::constant(1 / headroom<V>())).bits;
     }
     shared_words<4>(place) = values;
   }
 
   // Two threads share a voxel, so that a request reads whole sectors.
-  LRI_DEVICE void start_copies(const char* plane, int rows, int to) const {
-    each_item(2 * a.layout.cells, [&](uint32_t item) {
-      const char* from = plane;
-      const bool inside = find(item / 2, rows, from);
+  LRI_DEVICE void start_copies(uint32_t limit, int to) const {
+    each_item(2 * a_.layout.cells, [&](uint32_t item) {
+      const uint32_t source = entries()[item / 2].source;
+      const char* from = plane_ + 2 * uint64_t(source) + item % 2 * kCell;
+      int place = to + item / 2 * kCell + item % 2 * a_.layout.chunk_bytes;
       LRI_ROLLED
-      for (int chunk = item % 2; chunk < a.layout.chunks; chunk += 2) {
-        ptx::start_copy(shared_at<char>(to + item / 2 * kCell + chunk * a.layout.chunk_bytes),
-                        from + chunk * kCell, kCell, inside);
+      for (int chunk = item % 2; chunk < a_.layout.chunks;
+           chunk += 2, from += 2 * kCell, place += 2 * a_.layout.chunk_bytes)
+        ptx::start_copy(shared_at<char>(place), from, kCell, source < limit);
+    });
+  }
+
+  // A thread takes two chunks of a pair of voxels. It loads before it stores, so that the latencies overlap.
+  LRI_DEVICE void load(uint32_t limit, int to) const {
+    constexpr int kChannels = RespondLayout::kBatch * kChunk;
+    const uint32_t step = a_.input.channel;
+    each_item(a_.layout.batches, [&](uint32_t item) {
+      const uint32_t batch = item * a_.layout.inverse_pairs >> RespondLayout::kInverseShift;
+      const Words<4> listed = words_at<4>(entries() + 2 * item - batch * a_.layout.entries);
+      const Entry pair[2] = {{listed.word[0], int(listed.word[1])}, {listed.word[2], int(listed.word[3])}};
+      const char* const first = plane_ + uint64_t(step) * (batch * kChannels);
+      const int left = a_.p.channels - batch * kChannels;
+      const auto put_chunk = [&](int target, int chunk, Words<4> values) {
+        const int chunk_at = to + (batch * RespondLayout::kBatch + chunk) * a_.layout.chunk_bytes;
+        if (target >= 0) put(chunk_at + target, values);
+      };
+      if (a_.paired && left >= kChannels) {
+        Words<kChannels> both = {};
+        if (pair[0].source < limit)
+          both = gather<uint32_t, kChannels>(first + 2 * uint64_t(pair[0].source), step,
+                                             [](int) { return true; });
+        LRI_UNROLL
+        for (int k = 0; k < 2 * RespondLayout::kBatch; ++k) {
+          Words<4> values;
+          LRI_UNROLL
+          for (int word = 0; word < 4; ++word) {
+            const uint32_t* channels = both.word + k / 2 * kChunk + 2 * word;
+            values.word[word] = same_halves(k % 2, channels[0], channels[1]);
+          }
+          put_chunk(pair[k % 2].target, k / 2, values);
+        }
+        return;
+      }
+      const int channels = min(left, kChannels);
+      LRI_ROLLED
+      for (int chunk = 0; chunk * kChunk < channels; ++chunk) {
+        Words<4> values[2];
+        LRI_UNROLL
+        for (int voxel = 0; voxel < 2; ++voxel) {
+          const char* from = first + uint64_t(step) * (chunk * kChunk) + 2 * uint64_t(pair[voxel].source);
+          const int count = pair[voxel].source < limit ? channels - chunk * kChunk : 0;
+          values[voxel] = gather<uint16_t, 4>(from, step, [&](int channel) { return channel < count; });
+        }
+        put_chunk(pair[0].target, chunk, values[0]), put_chunk(pair[1].target, chunk, values[1]);
       }
     });
   }
 
-  // A thread loads up to kBatch cells of one voxel before it stores any, so that their latencies overlap.
-  LRI_DEVICE void load(const char* plane, int rows, int to) const {
-    constexpr int kBatch = 4;
-    const uint32_t step = a.input.channel;
-    each_item(a.layout.cells * ceil_div(a.layout.chunks, kBatch), [&](int cell) {
-      int first = 0;
-      LRI_ROLLED
-      for (; cell >= a.layout.cells; cell -= a.layout.cells) first += kBatch;
-      const char* from = plane + uint64_t(step) * uint32_t(first * kChunk);
-      const bool inside = find(cell, rows, from);
-      const int place = to + cell * kCell + first * a.layout.chunk_bytes,
-                left = a.p.channels - first * kChunk;
-      if (left >= kBatch * kChunk) {
-        Words<4> cells[kBatch];
-        LRI_UNROLL
-        for (int k = 0; k < kBatch; ++k) cells[k] = {};
-        if (inside) {
-          LRI_UNROLL
-          for (int k = 0; k < kBatch; ++k)
-            cells[k] =
-                gather<uint16_t, 4>(from + uint64_t(step) * (k * kChunk), step, [](int) { return true; });
-        }
-        LRI_UNROLL
-        for (int k = 0; k < kBatch; ++k) put(place + k * a.layout.chunk_bytes, cells[k]);
-        return;
-      }
-      LRI_ROLLED
-      for (int k = 0; k * kChunk < left; ++k, from += uint64_t(step) * kChunk) {
-        const int count = inside ? left - k * kChunk : 0;
-        put(place + k * a.layout.chunk_bytes,
-            gather<uint16_t, 4>(from, step, [&](int c) { return c < count; }));
-      }
-    });
-  }
+  const RespondArgs& a_;
+  const int d_;
+  const char* plane_;  // the next to start
+  int started_ = 0, complete_ = 0;
 };
 
 }  // namespace lri::cuda::tensor_cores

@@ -40,7 +40,7 @@ LRI_DEVICE void spread_pair(const Row<V>* rows, int k, Open<V>& open, V (&maps)[
   const auto diagonal = [&](int a, Fold h, Fold w) {
     return folded([&](const Row<V>& r) { return r.diagonal[a]; }, h, w);
   };
-  const auto plus = [](V sum, float factor, V term) { return multiply_add(V::both(factor), term, sum); };
+  const auto plus = [](V sum, float factor, V term) { return multiply_add(V::constant(factor), term, sum); };
   const auto advance = [&](int map, V complete, V here, V ahead) {
     maps[1 + map] = complete, open.next[map] = open.last[map] + here, open.last[map] = ahead;
   };
@@ -48,7 +48,7 @@ LRI_DEVICE void spread_pair(const Row<V>* rows, int k, Open<V>& open, V (&maps)[
   // Each map has a part for this plane, one for both of its neighbours, and one that changes its sign between
   // them.
   const V middle = own(kMid, kMid), sides = own(kSum, kMid) + own(kMid, kSum), corners = own(kSum, kSum);
-  maps[0] = open.centre, open.centre = middle;
+  open.centre = middle;  // the caller has stored the one before
   V even = plus(middle, corner_as_face(0), corners);
   advance(0, open.next[0] + even, sides, even);
   even = plus(sides, corner_as_edge(0), corners);
@@ -65,10 +65,10 @@ LRI_DEVICE void spread_pair(const Row<V>* rows, int k, Open<V>& open, V (&maps)[
   near = across(2, kDifference, kMid) + across(1, kMid, kDifference);
   far = across(2, kDifference, kSum) + across(1, kSum, kDifference);
   const V in_plane = across(0, kDifference, kDifference);
-  even = multiply_add(V::both(corner_as_face(2)), in_plane, -diagonal(0, kMid, kMid));
+  even = multiply_add(V::constant(corner_as_face(2)), in_plane, -diagonal(0, kMid, kMid));
   advance(4, plus(open.next[4] + even, -corner_as_face(2), far),
           diagonal(1, kSum, kMid) + diagonal(2, kMid, kSum), plus(even, corner_as_face(2), far));
-  even = multiply_add(V::both(corner_as_edge(2)), in_plane,
+  even = multiply_add(V::constant(corner_as_edge(2)), in_plane,
                       -(diagonal(1, kMid, kSum) + diagonal(2, kSum, kMid)));
   odd = plus(near, corner_as_edge(2), far);
   advance(5, open.next[5] + even - odd, in_plane + diagonal(0, kSum, kSum), even + odd);
@@ -80,10 +80,10 @@ constexpr int kMapRowBytes = 2 * kFilters * kCell, kHalfBytes = 16 * kCell;
 
 // With 64 channels, a warp takes half of them on two rows, so that each load of the weights serves both.
 template <class V, int kChannels>
-LRI_DEVICE void input_gradient(const SpreadArgs& a, Voxel first, float factor) {
+LRI_DEVICE void input_gradient(const SpreadArgs& a, int warp, Voxel first, float factor) {
   using L = SpreadLayout<kChannels>;
   constexpr int kRows = kChannels / kGroupChannels;
-  const int group = warp() % kRows, row = warp() - group;
+  const int group = warp % kRows, row = warp - group;
   const int weights = L::kWeightsAt + group * kMaps * 4 * kFragment + kCell * lane();
   const int maps = row * kMapRowBytes + own_map_row();
   float sums[2 * kRows][2][4] = {};
@@ -102,43 +102,38 @@ LRI_DEVICE void input_gradient(const SpreadArgs& a, Voxel first, float factor) {
                  V::kBrain);
     }
   }
+  Words<1> values[kRows][2][4];
   LRI_UNROLL
-  for (int cell = 0; cell < 2 * kRows; ++cell) {
-    Words<1> values[4];
-    LRI_UNROLL
-    for (int k = 0; k < 4; ++k)
-      values[k] = {{unscaled<V>(sums[cell][k / 2][k % 2 * 2], sums[cell][k / 2][k % 2 * 2 + 1], factor)}};
-    store_input_gradient<V>(a, {first.sample, first.d, first.h + row + cell / 2, first.w + cell % 2 * kChunk},
-                            own_group(a.tiling) * kChannels + group * kGroupChannels, values);
+  for (int k = 0; k < 8 * kRows; ++k) {
+    const float* own = sums[k / 4][k / 2 % 2] + k % 2 * 2;
+    values[k / 8][k / 4 % 2][k % 4] = {{unscaled<V>(own[0], own[1], factor)}};
   }
+  first.h += row;
+  store_input_gradient<V>(a, first, own_group(a.tiling) * kChannels + group * kGroupChannels, values);
 }
 
 // Warp m takes map m.
 template <class V, int kChannels, bool kOfChannels>
-LRI_DEVICE void add_weight_gradient(const SpreadArgs& a, float (&sums)[2][kChannels / kChunk][4]) {
+LRI_DEVICE void add_weight_gradient(const SpreadArgs& a, int warp, float (&sums)[2][kChannels / kChunk][4]) {
   using L = SpreadLayout<kChannels>;
   using X = InputTile<kChannels, 2>;
-  const int maps = warp() * L::kMapBytes + own_map_row();
+  const int maps = warp * L::kMapBytes + own_map_row();
   const int input = L::kInputAt + X::at(lane() / 8 % 2, lane() / 16, lane() % 8);
-  const auto add = [&](auto chunks) {
+  LRI_UNROLL
+  for (int h = 0; h < L::kRows; ++h) {
+    uint32_t left[2][4], right[4];
     LRI_UNROLL
-    for (int h = 0; h < L::kRows; ++h) {
-      uint32_t left[2][4], right[4];
+    for (int half = 0; half < 2; ++half)
+      ptx::load_matrices(left[half], shared_at<char>(maps + h * kMapRowBytes + half * kHalfBytes), false);
+    LRI_UNROLL
+    for (int n = 0; n < X::kChunks; ++n) {
+      if (n % 2 == 0)
+        ptx::load_matrices(right, shared_at<char>(input + h * X::kRowBytes + n * kMatrix), kOfChannels);
       LRI_UNROLL
       for (int half = 0; half < 2; ++half)
-        ptx::load_matrices(left[half], shared_at<char>(maps + h * kMapRowBytes + half * kHalfBytes), false);
-      LRI_UNROLL
-      for (int n = 0; n < decltype(chunks)::value; ++n) {
-        if (n % 2 == 0)
-          ptx::load_matrices(right, shared_at<char>(input + h * X::kRowBytes + n * kMatrix), kOfChannels);
-        LRI_UNROLL
-        for (int half = 0; half < 2; ++half)
-          ptx::mma(sums[half][n], left[half], right[n % 2 * 2], right[n % 2 * 2 + 1], V::kBrain);
-      }
+        ptx::mma(sums[half][n], left[half], right[n % 2 * 2], right[n % 2 * 2 + 1], V::kBrain);
     }
-  };
-  if (kChannels == kGroupChannels && a.p.channels <= kChunk) return add(std::integral_constant<int, 1>{});
-  add(std::integral_constant<int, X::kChunks>{});
+  }
 }
 
 }  // namespace
@@ -158,8 +153,9 @@ LRI_WIDE_KERNEL spread_kernel(const __grid_constant__ SpreadArgs a) {
       });
     }
     // A warp has 16 filters on two patches side by side, which fill a cell.
-    const int half = warp() % 2, cell = warp() / 2 % 2, row = warp() / 4 * kPatch;
-    const float scale = gradient_scale<V>(a);
+    const int warp = ptx::uniform(cuda::warp()), half = warp % 2, cell = warp / 2 % 2,
+              row = warp / 4 * kPatch;
+    const float scale = gradient_scale<V>(a.sizes);
     const Unpooler<V, typename L::Staged, L::kRows + 2, 1> upstream(
         a, L::kStagedAt, kFilters, 16 * half + lane() / 2, row, 2 * cell + lane() % 2, scale);
     const int own_maps = row * kMapRowBytes + cell * kFilters * kCell + half * kHalfBytes + 8 * lane();
@@ -174,7 +170,11 @@ LRI_WIDE_KERNEL spread_kernel(const __grid_constant__ SpreadArgs a) {
         if (step > -3) {
           ptx::await_copies();
           __syncthreads();  // the gradient is staged, and the last products are done
-          if (step >= 0 && a.partials) InputTile<kChannels, 2>::start(a, first, L::kRows, L::kInputAt);
+          if (step >= 0 && a.partials)
+            InputTile<kChannels, 2>::template start<1, kBlock>(a, first, L::kInputAt);
+          LRI_UNROLL
+          for (int h = 0; h < kPatch; ++h)
+            shared_words<2>(own_maps + h * kMapRowBytes) = {{open[h][0].centre.bits, open[h][1].centre.bits}};
           Row<V> rows[kPatch + 2];
           LRI_UNROLL
           for (int h = 0; h < kPatch + 2; ++h) {
@@ -184,7 +184,7 @@ LRI_WIDE_KERNEL spread_kernel(const __grid_constant__ SpreadArgs a) {
             LRI_UNROLL
             for (int k = 0; k < 2; ++k) spread_pair(rows + h - 2, k, open[h - 2][k], maps[k]);
             LRI_UNROLL
-            for (int map = 0; map < kMaps; ++map)
+            for (int map = 1; map < kMaps; ++map)
               shared_words<2>(own_maps + map * L::kMapBytes +
                               (h - 2) * kMapRowBytes) = {{maps[0][map].bits, maps[1][map].bits}};
           }
@@ -193,15 +193,15 @@ LRI_WIDE_KERNEL spread_kernel(const __grid_constant__ SpreadArgs a) {
         }
         if (step + 1 < tile.planes) upstream.start(tile, first.d + 2);
         if (step < 0) continue;
-        if (a.b.want.grad_input) input_gradient<V, kChannels>(a, first, Filter::inverse(scale));
-        if (!a.partials || warp() >= kMaps) continue;
-        a.input.cells == Input::kOfChannels ? add_weight_gradient<V, kChannels, true>(a, sums)
-                                            : add_weight_gradient<V, kChannels, false>(a, sums);
+        if (a.b.want.grad_input) input_gradient<V, kChannels>(a, warp, first, Filter::inverse(scale));
+        if (!a.partials || warp >= kMaps) continue;
+        a.input.cells == Input::kOfChannels ? add_weight_gradient<V, kChannels, true>(a, warp, sums)
+                                            : add_weight_gradient<V, kChannels, false>(a, warp, sums);
       }
     });
-    if (!a.partials || warp() >= kMaps) return;
+    if (!a.partials || warp >= kMaps) return;
     LRI_UNROLL
-    for (int k = 0; k < 2; ++k) store_partials(a, warp(), 16 * k, sums[k], Filter::inverse(scale));
+    for (int k = 0; k < 2; ++k) store_partials(a, warp, 16 * k, sums[k], Filter::inverse(scale));
   }
 }
 

@@ -107,29 +107,25 @@ LRI_DEVICE void input_gradient(const SpreadArgs& a, int task, Voxel first, float
       pairs[odd_w][k / 4][k % 4] = unscaled<V>(own[0], own[1], factor);
     }
   }
+  Words<2> values[2][2][4];
   LRI_UNROLL
-  for (int cell = 0; cell < 4; ++cell) {
-    Words<2> values[4];
-    LRI_UNROLL
-    for (int k = 0; k < 4; ++k)
-      values[k] = {{low_halves(pairs[0][cell][k], pairs[1][cell][k]),
-                    high_halves(pairs[0][cell][k], pairs[1][cell][k])}};
-    const Voxel run{first.sample, first.d - odd_d, first.h + 2 * (row + cell / 2) + odd_h,
-                    first.w + cell % 2 * kRun};
-    store_input_gradient<V>(a, run, own_group(a.tiling) * L::kChannels, values);
+  for (int k = 0; k < 16; ++k) {
+    const uint32_t even = pairs[0][k / 4][k % 4], odd = pairs[1][k / 4][k % 4];
+    values[k / 8][k / 4 % 2][k % 4] = {{same_halves(false, even, odd), same_halves(true, even, odd)}};
   }
+  first.d -= odd_d, first.h += 2 * row + odd_h;
+  store_input_gradient<V>(a, first, own_group(a.tiling) * L::kChannels, values);
 }
 
 // Each warp of a team takes the inputs of one parity along H and W.
 template <class V, bool kOfChannels>
-LRI_DEVICE void add_weight_gradient(float (&sums)[2][kDegrees][X::kChunks][4]) {
-  const int parities = warp() % L::kTeamWarps, odd_w = parities % 2;
-  int maps = team_at(warp() / L::kTeamWarps) + parities * kDegrees * L::kMapBytes + own_map_row();
+LRI_DEVICE void add_weight_gradient(int warp, float (&sums)[2][kDegrees][X::kChunks][4]) {
+  const int parities = warp % L::kTeamWarps, odd_w = parities % 2;
+  int maps = team_at(warp / L::kTeamWarps) + parities * kDegrees * L::kMapBytes + own_map_row();
   // A right operand takes every other voxel of two cells.
   int input = parities / 2 * X::kRowBytes +
               (kOfChannels ? X::at(lane() / 4 % 4, lane() / 16, lane() % 4 * 2 + odd_w)
                            : X::at(lane_pair() / 2, 0, lane_row()) + lane_pair() % 2 * 8);
-  const uint32_t own_halves = odd_w ? 0x7632 : 0x5410;
   LRI_ROLLED
   for (int h = 0; h < L::kRows; ++h, maps += kMapRowBytes, input += 2 * X::kRowBytes) {
     LRI_UNROLL
@@ -141,7 +137,7 @@ LRI_DEVICE void add_weight_gradient(float (&sums)[2][kDegrees][X::kChunks][4]) {
         if (kOfChannels && k % 4 == 0) ptx::load_matrices(right[k / 4], shared_at<char>(at), true);
         if (kOfChannels) continue;
         const Words<2> four = shared_words<2>(at + k % 2 * 2 * X::kChunks * kMatrix);
-        right[k / 4][k % 4] = ptx::permute(four.word[0], four.word[1], own_halves);
+        right[k / 4][k % 4] = same_halves(odd_w, four.word[0], four.word[1]);
       }
       LRI_UNROLL
       for (int degree = 0; degree < kDegrees; ++degree) {
@@ -171,8 +167,9 @@ LRI_WIDE_KERNEL spread_strided_kernel(const __grid_constant__ SpreadArgs a) {
         }
       });
     }
-    const int team = warp() / L::kTeamWarps, cell = warp() % 2, row = warp() / 2 % 2 * kPatchRows;
-    const float scale = gradient_scale<V>(a);
+    const int warp = ptx::uniform(cuda::warp());
+    const int team = warp / L::kTeamWarps, cell = warp % 2, row = warp / 2 % 2 * kPatchRows;
+    const float scale = gradient_scale<V>(a.sizes);
     const Unpooler<V, L::Staged, L::kRows + 1, 0> upstream(
         a, L::staged_at(a.shape.filters / L::kTeamFilters), a.shape.filters,
         team * L::kTeamFilters + lane() / 2, row, 2 * cell + lane() % 2, scale);
@@ -188,11 +185,7 @@ LRI_WIDE_KERNEL spread_strided_kernel(const __grid_constant__ SpreadArgs a) {
         if (step > -2) {
           ptx::await_copies();
           __syncthreads();  // the gradient is staged, and the last products are done
-          const int planes = step >= 0 && a.partials ? 2 : 0;
-          LRI_ROLLED
-          for (int odd_d = 0; odd_d < planes; ++odd_d)
-            X::start(a, {first.sample, first.d - odd_d, first.h, first.w}, 2 * L::kRows,
-                     odd_d * L::kInputPlane);
+          if (step >= 0 && a.partials) X::start<2, L::kTeamWarps * kWarp>(a, first, 0);
           Row<V> rows[kPatchRows + 1];
           LRI_UNROLL
           for (int h = 0; h <= kPatchRows; ++h) {
@@ -215,18 +208,18 @@ LRI_WIDE_KERNEL spread_strided_kernel(const __grid_constant__ SpreadArgs a) {
         if (step < 0) continue;
         const int tasks = a.b.want.grad_input ? 8 : 0;
         LRI_ROLLED
-        for (int task = warp(); task < tasks; task += blockDim.x / kWarp)
+        for (int task = warp; task < tasks; task += blockDim.x / kWarp)
           input_gradient<V>(a, task, first, Filter::inverse(scale));
         if (!a.partials) continue;
-        a.input.cells == Input::kOfChannels ? add_weight_gradient<V, true>(sums)
-                                            : add_weight_gradient<V, false>(sums);
+        a.input.cells == Input::kOfChannels ? add_weight_gradient<V, true>(warp, sums)
+                                            : add_weight_gradient<V, false>(warp, sums);
       }
     });
     if (!a.partials) return;
     LRI_UNROLL
     for (int k = 0; k < 2 * kDegrees; ++k) {
-      const int map = k / kDegrees * kPlaneMaps + warp() % L::kTeamWarps * kDegrees + k % kDegrees;
-      store_partials(a, map, warp() / L::kTeamWarps * L::kTeamFilters, sums[k / kDegrees][k % kDegrees],
+      const int map = k / kDegrees * kPlaneMaps + warp % L::kTeamWarps * kDegrees + k % kDegrees;
+      store_partials(a, map, warp / L::kTeamWarps * L::kTeamFilters, sums[k / kDegrees][k % kDegrees],
                      Filter::inverse(scale));
     }
   }

@@ -9,11 +9,10 @@ namespace {
 // The slopes of an output by the coefficients `along`, `across`, and 6 times those by the diagonal's first
 // and last.
 template <class V>
-LRI_DEVICE void turned_back(const V (&r)[kResponses], WinnerPair won, bool mirrors,
+LRI_DEVICE void turned_back(const V (&r)[kResponses], WinnerPair won, int first_bit,
                             V (&slopes)[kTurnedSums]) {
   // The coset's bits: whether the last two axes are swapped, and whether the first comes from the second or
   // third.
-  const int first_bit = coset_bit(mirrors);
   const uint32_t swapped = sign_mask(won.bit(first_bit)), second = sign_mask(won.bit(first_bit + 1)),
                  third = sign_mask(won.bit(first_bit + 2));
   const auto to_source_axes = [&](const V(&v)[3], V* to) {
@@ -30,39 +29,10 @@ LRI_DEVICE void turned_back(const V (&r)[kResponses], WinnerPair won, bool mirro
   }
   to_source_axes(along, slopes);
   to_source_axes(across, slopes + 3);
-  to_source_axes({multiply_add(V::both(3), r[kPlanar], r[kAxial]),
-                  multiply_add(V::both(-3), r[kPlanar], r[kAxial]), V::both(-2) * r[kAxial]},
+  to_source_axes({multiply_add(V::constant(3), r[kPlanar], r[kAxial]),
+                  multiply_add(V::constant(-3), r[kPlanar], r[kAxial]), V::constant(-2) * r[kAxial]},
                  diagonal);
   slopes[6] = diagonal[0], slopes[7] = diagonal[2];
-}
-
-// The gradient and the winners of four outputs.
-struct Upstream {
-  Words<2> gradient;
-  Words<1> codes;
-};
-
-LRI_DEVICE void load_upstream(const RespondArgs& a, const Place& place, Upstream (&to)[kLaneFilters]) {
-  const auto* gradient = static_cast<const uint16_t*>(a.b.grad_output);
-  const auto* winner = static_cast<const uint8_t*>(a.b.winner);
-  if (a.aligned) {
-    LRI_UNROLL
-    for (int k = 0; k < kLaneFilters; ++k) {
-      const int64_t index = place.index_of(a.p, k);
-      to[k] = {};
-      if (place.has_filter(k))
-        to[k] = {*reinterpret_cast<const Words<2>*>(gradient + index),
-                 *reinterpret_cast<const Words<1>*>(winner + index)};
-    }
-    return;
-  }
-  LRI_UNROLL
-  for (int k = 0; k < kLaneFilters; ++k) {
-    const int count = place.has_filter(k) ? place.outputs_left : 0;
-    const auto has = [&](int w) { return w < count; };
-    const int64_t index = place.index_of(a.p, k);
-    to[k] = {gather<uint16_t, 2>(gradient + index, 2, has), gather<uint8_t, 1>(winner + index, 1, has)};
-  }
 }
 
 }  // namespace
@@ -73,11 +43,13 @@ template <class V, int kStride>
 LRI_WIDE_KERNEL turn_back_kernel(const __grid_constant__ RespondArgs a) {
   if constexpr (ptx::kHasTensorCores) {
     float totals[kLaneFilters][kTurnedSums] = {};
-    march<V, kStride>(a, [&](const Place& place, auto respond) {
+    const Share own(a);
+    const Weights<V> weights(a, own);
+    march<V, kStride>(a, own, [&](const Place& place, const Planes& planes) {
       Upstream upstream[kLaneFilters];
       load_upstream(a, place, upstream);
       Responses<V> r;
-      respond(r);
+      respond<V, kStride>(a, planes, weights, r);
       const bool odd_row = lane_row() % 2;
       LRI_UNROLL
       for (int k = 0; k < kLaneFilters; ++k) {
@@ -85,7 +57,7 @@ LRI_WIDE_KERNEL turn_back_kernel(const __grid_constant__ RespondArgs a) {
         V slopes[2][kTurnedSums], gradient[2];
         LRI_UNROLL
         for (int pair = 0; pair < 2; ++pair) {
-          turned_back(r[k][pair], winners.pair(pair), a.p.mirrors, slopes[pair]);
+          turned_back(r[k][pair], winners.pair(pair), winners.coset_bit, slopes[pair]);
           gradient[pair] = winners.pair(pair).through_absolute(V{upstream[k].gradient.word[pair]});
         }
         LRI_UNROLL
@@ -98,9 +70,9 @@ LRI_WIDE_KERNEL turn_back_kernel(const __grid_constant__ RespondArgs a) {
       }
     });
     if (lane_pair() != lane_row() / 2) return;
-    const int64_t row = own_sharer(a.tiling) * a.layout.rows + own_row(a);
+    const int64_t row = own_sharer(a.tiling) * a.layout.rows + own.row;
     float* const partials =
-        a.partials + (row * a.tiling.groups * a.layout.teams * kFilters + first_filter(a)) * kTurnedSums;
+        a.partials + (row * a.tiling.groups * a.layout.teams * kFilters + own.filter) * kTurnedSums;
     LRI_UNROLL
     for (int k = 0; k < kLaneFilters * kTurnedSums; ++k)
       partials[k / kTurnedSums * kFilterStep * kTurnedSums + k % kTurnedSums] =

@@ -34,14 +34,20 @@ struct Winners {
   uint32_t index;     // each code less 1. Its top bit is clear if the code was 0
   uint32_t reversed;  // in each byte's top bit
 
-  LRI_DEVICE Winners(uint32_t codes, bool mirrors) : index(codes + 0x7f7f7f7f) {
+  int coset_bit;
+
+  LRI_DEVICE Winners(uint32_t codes, bool mirrors) : index(codes + 0x7f7f7f7f), coset_bit(3 + mirrors) {
     // A coset is odd if its two low bits differ.
-    reversed = index << 4 ^ index << 3 ^ (index << 2 & (mirrors ? ~0u : 0));
+    reversed = index << 4 ^ index << 3 ^ index * (mirrors ? 4 : 0);
   }
 
   LRI_DEVICE WinnerPair pair(bool odd_bytes) const { return {index, reversed, odd_bytes ? 0 : 8}; }
-};
 
-LRI_DEVICE int coset_bit(bool mirrors) { return 3 + mirrors; }
+  // A pair's two cosets, as the lowest hexadecimal digits. The code 0 has the coset 7.
+  LRI_DEVICE uint32_t cosets(bool odd_bytes) const {
+    const uint32_t bytes = index >> coset_bit & 0x07070707;
+    return (bytes + (bytes >> 12)) >> (odd_bytes ? 8 : 0);
+  }
+};
 
 }  // namespace lri::cuda::tensor_cores
