@@ -285,12 +285,13 @@ const std::vector<Meaning> kArithmetic = {
      }},
     {"F2FP", "F16 BF16 F32",
      LANEWISE(floats, 2, fragments::narrow(a, HAS("BF16")) << 16 | fragments::narrow(b, HAS("BF16")))},
-    {"SHFL", "BFLY",
+    {"SHFL", "BFLY IDX",
      [](WARP_AND_INSTRUCTION) {
-       if (!HAS("BFLY") || i[4].value != 31) throw std::runtime_error("unknown form of SHFL");
+       if (!HAS("BFLY IDX") || i[4].value != 31) throw std::runtime_error("unknown form of SHFL");
        ++w.block.counts.shared_cycles;  // it passes through the same pipe
-       w.put(i[1],
-             [v = w.bits(i[2]), distance = w.bits(i[3])](int l) { return v[(l ^ distance[l]) % kLanes]; });
+       w.put(i[1], [&, v = w.bits(i[2]), other = w.bits(i[3])](int l) {
+         return v[((HAS("BFLY") ? l : 0) ^ other[l]) % kLanes];
+       });
      }},
 };
 

@@ -126,7 +126,7 @@ LRI_DEVICE void store(const RespondArgs& a, const Place& place, const Quad (&qua
   }
   LRI_UNROLL
   for (int k = 0; k < kLaneFilters; ++k) {
-    const int count = place.has_filter(k) ? place.outputs_left : 0;
+    const int count = place.outputs(k);
     const auto has = [&](int w) { return w < count; };
     scatter<uint16_t>(output(k), 2, quads[k].values, has);
     if (a.b.want.winner) scatter<uint8_t>(winner(k), 1, quads[k].codes, has);

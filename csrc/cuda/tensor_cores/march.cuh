@@ -12,9 +12,10 @@ constexpr int kLaneFilters = 4, kFilterStep = 8;
 // A lane's outputs: four along W from here, for the filters `filter`, `filter + kFilterStep` and so on.
 struct Place {
   int64_t index;  // in the output
-  int filters_left, outputs_left;
+  int counts;     // of the filters that exist, times 8, and of the outputs
 
-  LRI_DEVICE bool has_filter(int k) const { return k * kFilterStep < filters_left; }
+  LRI_DEVICE bool has_filter(int k) const { return counts >= 8 * (k + 1); }
+  LRI_DEVICE int outputs(int k) const { return has_filter(k) ? counts % 8 : 0; }
   template <class T>
   LRI_DEVICE T* in(T* tensor, const RespondArgs& a, int k) const {
     return tensor + index + uint64_t(a.out_volume) * (k * kFilterStep);
@@ -41,8 +42,9 @@ LRI_DEVICE void march(const RespondArgs& a, const Share& own, F&& f) {
   each_tile(a.tiling, a.layout.rows, [&](const Tile& tile) {
     R ring(a, tile);
     const int h = tile.h + own.row, w = tile.w + 4 * lane_pair();
-    Place place{output_index(a.p, tile.sample, own.filter, tile.d, h, w), 0, a.p.out[2] - w};
-    if (h < a.p.out[1] && place.outputs_left > 0) place.filters_left = a.p.filters - own.filter;
+    const int outputs = min(a.p.out[2] - w, 4), filters = ceil_div(a.p.filters - own.filter, kFilterStep);
+    Place place{output_index(a.p, tile.sample, own.filter, tile.d, h, w),
+                opaque(h < a.p.out[1] && outputs > 0 ? 8 * filters + outputs : 0)};
     // Step -1 only starts the first window's planes. Each later one starts those that the next step adds.
     LRI_ROLLED
     for (int step = -1; step < tile.planes; ++step) {
@@ -76,7 +78,7 @@ LRI_DEVICE void load_upstream(const RespondArgs& a, const Place& place, Upstream
   }
   LRI_UNROLL
   for (int k = 0; k < kLaneFilters; ++k) {
-    const int count = place.has_filter(k) ? place.outputs_left : 0;
+    const int count = place.outputs(k);
     const auto has = [&](int w) { return w < count; };
     to[k] = {gather<uint16_t, 2>(gradient(k), 2, has), gather<uint8_t, 1>(winner(k), 1, has)};
   }

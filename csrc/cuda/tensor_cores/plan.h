@@ -111,7 +111,8 @@ struct SpreadLayout {
   static constexpr int kWeightsAt = kMaps * kMapBytes;
   static constexpr int kInputAt = kWeightsAt + kMaps * kFilters * kChannels * 2;
   static constexpr int kStagedAt = kInputAt + kCells * kChannels * kCell;
-  static constexpr int kBytes = kStagedAt + kFilters * Staged::kFilterBytes;
+  static constexpr int kParkedAt = kStagedAt + kFilters * Staged::kFilterBytes;
+  static constexpr int kBytes = kParkedAt + kMaps * kFilters * (kChannels - 32) * sizeof(float);
 };
 
 // The same at a stride of 2, for 32 channels. Four warps make a team, which owns 16 filters.

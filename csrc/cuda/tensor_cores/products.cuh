@@ -92,7 +92,7 @@ LRI_DEVICE void store_input_gradient(const SpreadArgs& a, Voxel first, int first
       };
       if (!a.first_filter)
         return each_place([&](int run, int k, auto& place) { place = values[row][run][k]; });
-      Words<kWords> before[2][4];
+      Words<kWords> before[2][4] = {};
       each_place([&](int run, int k, auto& place) { before[run][k] = place; });
       each_place([&](int run, int k, auto& place) { place = sum(values[row][run][k], before[run][k]); });
     });

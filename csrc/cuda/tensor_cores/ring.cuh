@@ -23,12 +23,15 @@ class Ring {
   LRI_DEVICE Ring(const RespondArgs& a, const Tile& tile) : a_(a), d_(tile.d * kStride - a.p.padding[0]) {
     plane_ = a.input.data + tile.sample * a.input.sample + d_ * a.input.plane;
     each_item(a.layout.entries, [&](uint32_t index) {
-      // Copies go in the order of the cells. Loads go along W, in pairs that start at an even voxel.
+      // Neighbouring threads fill neighbouring cells. Those that load take pairs, which start at an even
+      // voxel.
       const bool copies = a.input.cells == Input::kOfChannels;
-      const uint32_t in_row = copies ? index % kRow : index % kLoadedRow,
-                     row = copies ? index / kRow : index / kLoadedRow;
+      const uint32_t row = copies ? index / kRow : index / kLoadedRow;
+      const uint32_t in_row = index - row * (copies ? kRow : kLoadedRow), pair = in_row / 2;
+      constexpr int kPhasePairs = kLoadedRow / kPhases;
       const int column =
-          copies ? in_row % kPhaseCells * kPhases + in_row / kPhaseCells : in_row - a.p.padding[2] % 2;
+          copies ? in_row % kPhaseCells * kPhases + in_row / kPhaseCells
+                 : pair % kPhasePairs * kPhases + pair / kPhasePairs * 2 + in_row % 2 - a.p.padding[2] % 2;
       const uint32_t h = tile.h * kStride - a.p.padding[1] + row,
                      w = tile.w * kStride - a.p.padding[2] + column;
       const bool needed = within(column, (kRun - 1) * kStride + 3);

@@ -41,42 +41,65 @@ LRI_DEVICE void spread_pair(const Row<V>* rows, int k, Open<V>& open, V (&maps)[
     return folded([&](const Row<V>& r) { return r.diagonal[a]; }, h, w);
   };
   const auto plus = [](V sum, float factor, V term) { return multiply_add(V::constant(factor), term, sum); };
-  const auto advance = [&](int map, V complete, V here, V ahead) {
-    maps[1 + map] = complete, open.next[map] = open.last[map] + here, open.last[map] = ahead;
+  // The map's `last` is set after this, so that the new value can take the old one's register.
+  const auto advance = [&](int map, V complete, V here) {
+    maps[1 + map] = complete, open.next[map] = open.last[map] + here;
   };
 
-  // Each map has a part for this plane, one for both of its neighbours, and one that changes its sign between
-  // them.
-  const V middle = own(kMid, kMid), sides = own(kSum, kMid) + own(kMid, kSum), corners = own(kSum, kSum);
-  open.centre = middle;  // the caller has stored the one before
-  V even = plus(middle, corner_as_face(0), corners);
-  advance(0, open.next[0] + even, sides, even);
+  // Each map has a part for this plane, an even one for both of its neighbours, and an odd one that changes
+  // its sign between them.
+  open.centre = own(kMid, kMid);  // the caller has stored the one before
+  const V sides = own(kSum, kMid) + own(kMid, kSum), corners = own(kSum, kSum);
+  V even = plus(open.centre, corner_as_face(0), corners);
+  advance(0, open.next[0] + even, sides), open.last[0] = even;
   even = plus(sides, corner_as_edge(0), corners);
-  advance(1, open.next[1] + even, corners, even);
+  advance(1, open.next[1] + even, corners), open.last[1] = even;
 
   V near = along(1, kDifference, kMid) + along(2, kMid, kDifference);
   V far = along(1, kDifference, kSum) + along(2, kSum, kDifference);
   V odd = plus(along(0, kMid, kMid), corner_as_face(1), along(0, kSum, kSum));
-  advance(2, plus(open.next[2], corner_as_face(1), far) - odd, near, plus(odd, corner_as_face(1), far));
+  advance(2, plus(open.next[2], corner_as_face(1), far) - odd, near);
+  open.last[2] = plus(odd, corner_as_face(1), far);
   even = plus(near, corner_as_edge(1), far);
   odd = plus(along(0, kSum, kMid) + along(0, kMid, kSum), corner_as_edge(1), along(0, kSum, kSum));
-  advance(3, open.next[3] + even - odd, far, even + odd);
+  advance(3, open.next[3] + even - odd, far), open.last[3] = even + odd;
 
   near = across(2, kDifference, kMid) + across(1, kMid, kDifference);
   far = across(2, kDifference, kSum) + across(1, kSum, kDifference);
   const V in_plane = across(0, kDifference, kDifference);
-  even = multiply_add(V::constant(corner_as_face(2)), in_plane, -diagonal(0, kMid, kMid));
-  advance(4, plus(open.next[4] + even, -corner_as_face(2), far),
-          diagonal(1, kSum, kMid) + diagonal(2, kMid, kSum), plus(even, corner_as_face(2), far));
-  even = multiply_add(V::constant(corner_as_edge(2)), in_plane,
-                      -(diagonal(1, kMid, kSum) + diagonal(2, kSum, kMid)));
+  const V minus_even = plus(diagonal(0, kMid, kMid), -corner_as_face(2), in_plane);
+  advance(4, plus(open.next[4] - minus_even, -corner_as_face(2), far),
+          diagonal(1, kSum, kMid) + diagonal(2, kMid, kSum));
+  open.last[4] = multiply_add(V::constant(corner_as_face(2)), far, -minus_even);
+  const V minus_sides = plus(diagonal(1, kMid, kSum) + diagonal(2, kSum, kMid), -corner_as_edge(2), in_plane);
   odd = plus(near, corner_as_edge(2), far);
-  advance(5, open.next[5] + even - odd, in_plane + diagonal(0, kSum, kSum), even + odd);
+  advance(5, open.next[5] - minus_sides - odd, in_plane + diagonal(0, kSum, kSum)),
+      open.last[5] = odd - minus_sides;
 }
 
 // The byte that a lane names, to load 16 filters on the first row of the first map.
 LRI_DEVICE int own_map_row() { return (lane() / 16 * kFilters + lane() % 16) * kCell; }
 constexpr int kMapRowBytes = 2 * kFilters * kCell, kHalfBytes = 16 * kCell;
+
+// Takes in the staged plane, and stores the lane's maps from byte `at` on.
+template <class L, class V, class Upstream>
+LRI_DEVICE void spread_plane(const Upstream& upstream, Open<V> (&open)[kPatch][2], int at) {
+  LRI_UNROLL
+  for (int h = 0; h < kPatch; ++h)
+    shared_words<2>(at + h * kMapRowBytes) = {{open[h][0].centre.bits, open[h][1].centre.bits}};
+  Row<V> rows[kPatch + 2];
+  LRI_UNROLL
+  for (int h = -2; h < kPatch; ++h) {
+    upstream.unpool(h + 2, rows[h + 2]);
+    if (h < 0) continue;
+    V maps[2][kMaps];
+    LRI_UNROLL
+    for (int k = 0; k < 2; ++k) spread_pair(rows + h, k, open[h][k], maps[k]);
+    LRI_UNROLL
+    for (int map = 1; map < kMaps; ++map)
+      shared_words<2>(at + map * L::kMapBytes + h * kMapRowBytes) = {{maps[0][map].bits, maps[1][map].bits}};
+  }
+}
 
 // With 64 channels, a warp takes half of them on two rows, so that each load of the weights serves both.
 template <class V, int kChannels>
@@ -112,9 +135,49 @@ LRI_DEVICE void input_gradient(const SpreadArgs& a, int warp, Voxel first, float
   store_input_gradient<V>(a, first, own_group(a.tiling) * kChannels + group * kGroupChannels, values);
 }
 
+// A warp's sums for the weights' gradient: [16 filters][chunk of channels]. The registers hold those of 32
+// channels. The rest wait in shared memory while the maps are made.
+template <int kChannels>
+class WeightSums {
+ public:
+  LRI_DEVICE explicit WeightSums(bool used) {
+    LRI_UNROLL
+    for (int k = 0; k < 2 * (kChunks - kHeld); ++k)
+      if (used) parked(k) = {};
+  }
+
+  template <class F>
+  LRI_DEVICE void update(F&& f) {
+    float sums[2][kChunks][4];
+    const auto place = [&](int k) -> Quad<float>& {
+      return k / 2 < kHeld ? held_[k] : parked(k - 2 * kHeld);
+    };
+    LRI_UNROLL
+    for (int k = 0; k < 2 * kChunks; ++k) {
+      const Quad<float> quad = place(k);
+      memcpy(sums[k % 2][k / 2], &quad, sizeof quad);
+    }
+    f(sums);
+    LRI_UNROLL
+    for (int k = 0; k < 2 * kChunks; ++k) {
+      const float* own = sums[k % 2][k / 2];
+      place(k) = {{own[0], own[1], own[2], own[3]}};
+    }
+  }
+
+ private:
+  static constexpr int kChunks = kChannels / kChunk, kHeld = kGroupChannels / kChunk;
+
+  static LRI_DEVICE Quad<float>& parked(int k) {
+    return shared_at<Quad<float>>(SpreadLayout<kChannels>::kParkedAt)[k * kMaps * kWarp + threadIdx.x];
+  }
+
+  Quad<float> held_[2 * kHeld] = {};
+};
+
 // Warp m takes map m.
 template <class V, int kChannels, bool kOfChannels>
-LRI_DEVICE void add_weight_gradient(const SpreadArgs& a, int warp, float (&sums)[2][kChannels / kChunk][4]) {
+LRI_DEVICE void add_weight_gradient(int warp, float (&sums)[2][kChannels / kChunk][4]) {
   using L = SpreadLayout<kChannels>;
   using X = InputTile<kChannels, 2>;
   const int maps = warp * L::kMapBytes + own_map_row();
@@ -160,48 +223,37 @@ LRI_WIDE_KERNEL spread_kernel(const __grid_constant__ SpreadArgs a) {
         a, L::kStagedAt, kFilters, 16 * half + lane() / 2, row, 2 * cell + lane() % 2, scale);
     const int own_maps = row * kMapRowBytes + cell * kFilters * kCell + half * kHalfBytes + 8 * lane();
     Open<V> open[kPatch][2] = {};  // what the last tile left is gone after two planes
-    float sums[2][kChannels / kChunk][4] = {};
+    const bool has_sums = a.partials && warp < kMaps;
+    WeightSums<kChannels> totals(has_sums);
 
     each_tile(a.tiling, L::kRows, [&](const Tile& tile) {
+      upstream.start(tile, tile.d - 1);
       // Step s completes the tile's plane s, with the output's plane after it.
       LRI_ROLLED
-      for (int step = -3; step < tile.planes; ++step) {
+      for (int step = -2; step < tile.planes; ++step) {
         const Voxel first{tile.sample, tile.d + step, tile.h, tile.w};
-        if (step > -3) {
-          ptx::await_copies();
-          __syncthreads();  // the gradient is staged, and the last products are done
-          if (step >= 0 && a.partials)
-            InputTile<kChannels, 2>::template start<1, kBlock>(a, first, L::kInputAt);
-          LRI_UNROLL
-          for (int h = 0; h < kPatch; ++h)
-            shared_words<2>(own_maps + h * kMapRowBytes) = {{open[h][0].centre.bits, open[h][1].centre.bits}};
-          Row<V> rows[kPatch + 2];
-          LRI_UNROLL
-          for (int h = 0; h < kPatch + 2; ++h) {
-            upstream.unpool(h, rows[h]);
-            if (h < 2) continue;
-            V maps[2][kMaps];
-            LRI_UNROLL
-            for (int k = 0; k < 2; ++k) spread_pair(rows + h - 2, k, open[h - 2][k], maps[k]);
-            LRI_UNROLL
-            for (int map = 1; map < kMaps; ++map)
-              shared_words<2>(own_maps + map * L::kMapBytes +
-                              (h - 2) * kMapRowBytes) = {{maps[0][map].bits, maps[1][map].bits}};
-          }
-          ptx::await_copies();
-          __syncthreads();  // the maps are complete
-        }
+        ptx::await_copies();
+        __syncthreads();  // the gradient is staged, and the last products are done
+        if (step >= 0 && a.partials)
+          InputTile<kChannels, 2>::template start<1, kBlock>(a, first, L::kInputAt);
+        spread_plane<L>(upstream, open, own_maps);
+        ptx::await_copies();
+        __syncthreads();  // the maps are complete
         if (step + 1 < tile.planes) upstream.start(tile, first.d + 2);
         if (step < 0) continue;
         if (a.b.want.grad_input) input_gradient<V, kChannels>(a, warp, first, Filter::inverse(scale));
-        if (!a.partials || warp >= kMaps) continue;
-        a.input.cells == Input::kOfChannels ? add_weight_gradient<V, kChannels, true>(a, warp, sums)
-                                            : add_weight_gradient<V, kChannels, false>(a, warp, sums);
+        if (!has_sums) continue;
+        totals.update([&](auto& sums) {
+          a.input.cells == Input::kOfChannels ? add_weight_gradient<V, kChannels, true>(warp, sums)
+                                              : add_weight_gradient<V, kChannels, false>(warp, sums);
+        });
       }
     });
-    if (!a.partials || warp >= kMaps) return;
-    LRI_UNROLL
-    for (int k = 0; k < 2; ++k) store_partials(a, warp, 16 * k, sums[k], Filter::inverse(scale));
+    if (!has_sums) return;
+    totals.update([&](auto& sums) {
+      LRI_UNROLL
+      for (int k = 0; k < 2; ++k) store_partials(a, warp, 16 * k, sums[k], Filter::inverse(scale));
+    });
   }
 }
 

@@ -68,6 +68,26 @@ LRI_DEVICE void spread_pair(const Row<V>* rows, int k, V (&open)[kPlaneMaps], V 
   }
 }
 
+// Takes in the staged plane, and stores the lane's maps from byte `at` on.
+template <class V, class Upstream>
+LRI_DEVICE void spread_plane(const Upstream& upstream, V (&open)[kPatchRows][2][kPlaneMaps], int at) {
+  Row<V> rows[kPatchRows + 1];
+  LRI_UNROLL
+  for (int h = -1; h < kPatchRows; ++h) {
+    upstream.unpool(h + 1, rows[h + 1]);
+    if (h < 0) continue;
+    V maps[2][L::kMaps];
+    LRI_UNROLL
+    for (int k = 0; k < 2; ++k) spread_pair(rows + h, k, open[h][k], maps[k]);
+    LRI_UNROLL
+    for (int map = 0; map < L::kMaps; ++map) {
+      if (MapKind::of(map, 2).exists())
+        shared_words<2>(at + map * L::kMapBytes +
+                        h * kMapRowBytes) = {{maps[0][map].bits, maps[1][map].bits}};
+    }
+  }
+}
+
 LRI_DEVICE int team_at(int team) { return L::kTeamsAt + team * L::kTeamBytes; }
 // The byte that a lane names, to load a team's filters on the first row of its first map.
 LRI_DEVICE int own_map_row() { return lane() * kCell; }
@@ -178,32 +198,17 @@ LRI_WIDE_KERNEL spread_strided_kernel(const __grid_constant__ SpreadArgs a) {
     float sums[2][kDegrees][X::kChunks][4] = {};
 
     each_tile(a.tiling, L::kRows, [&](const Tile& tile) {
+      upstream.start(tile, tile.d - 1);
       LRI_ROLLED
-      for (int step = -2; step < tile.planes; ++step) {
+      for (int step = -1; step < tile.planes; ++step) {
         const Voxel first{tile.sample, a.first_input[0] + 2 * (tile.d + step), a.first_input[1] + 2 * tile.h,
                           a.first_input[2] + 2 * tile.w};
-        if (step > -2) {
-          ptx::await_copies();
-          __syncthreads();  // the gradient is staged, and the last products are done
-          if (step >= 0 && a.partials) X::start<2, L::kTeamWarps * kWarp>(a, first, 0);
-          Row<V> rows[kPatchRows + 1];
-          LRI_UNROLL
-          for (int h = 0; h <= kPatchRows; ++h) {
-            upstream.unpool(h, rows[h]);
-            if (!h) continue;
-            V maps[2][L::kMaps];
-            LRI_UNROLL
-            for (int k = 0; k < 2; ++k) spread_pair(rows + h - 1, k, open[h - 1][k], maps[k]);
-            LRI_UNROLL
-            for (int map = 0; map < L::kMaps; ++map) {
-              if (MapKind::of(map, 2).exists())
-                shared_words<2>(own_maps + map * L::kMapBytes +
-                                (h - 1) * kMapRowBytes) = {{maps[0][map].bits, maps[1][map].bits}};
-            }
-          }
-          ptx::await_copies();
-          __syncthreads();  // the maps are complete
-        }
+        ptx::await_copies();
+        __syncthreads();  // the gradient is staged, and the last products are done
+        if (step >= 0 && a.partials) X::start<2, L::kTeamWarps * kWarp>(a, first, 0);
+        spread_plane(upstream, open, own_maps);
+        ptx::await_copies();
+        __syncthreads();  // the maps are complete
         if (step + 1 < tile.planes) upstream.start(tile, tile.d + step + 1);
         if (step < 0) continue;
         const int tasks = a.b.want.grad_input ? 8 : 0;

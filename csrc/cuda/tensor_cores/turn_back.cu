@@ -43,22 +43,34 @@ template <class V, int kStride>
 LRI_WIDE_KERNEL turn_back_kernel(const __grid_constant__ RespondArgs a) {
   if constexpr (ptx::kHasTensorCores) {
     float totals[kLaneFilters][kTurnedSums] = {};
+    const auto winners_of = [&](const Upstream& four) {
+      return Winners(ptx::permute(four.codes.word[0], 0, 0x3120), a.p.mirrors);
+    };
     const Share own(a);
     const Weights<V> weights(a, own);
     march<V, kStride>(a, own, [&](const Place& place, const Planes& planes) {
       Upstream upstream[kLaneFilters];
-      load_upstream(a, place, upstream);
+      if (kStride == 1)
+        load_upstream(a, place, upstream);  // with a stride, no registers are left to load early
       Responses<V> r;
       respond<V, kStride>(a, planes, weights, r);
+      if (kStride == 2) load_upstream(a, place, upstream);
+      if (a.p.absolute) {
+        LRI_UNROLL
+        for (int k = 0; k < 2 * kLaneFilters; ++k) {
+          uint32_t& word = upstream[k / 2].gradient.word[k % 2];
+          word = winners_of(upstream[k / 2]).pair(k % 2).through_absolute(V{word}).bits;
+        }
+      }
       const bool odd_row = lane_row() % 2;
       LRI_UNROLL
       for (int k = 0; k < kLaneFilters; ++k) {
-        const Winners winners(ptx::permute(upstream[k].codes.word[0], 0, 0x3120), a.p.mirrors);
+        const Winners winners = winners_of(upstream[k]);
         V slopes[2][kTurnedSums], gradient[2];
         LRI_UNROLL
         for (int pair = 0; pair < 2; ++pair) {
           turned_back(r[k][pair], winners.pair(pair), winners.coset_bit, slopes[pair]);
-          gradient[pair] = winners.pair(pair).through_absolute(V{upstream[k].gradient.word[pair]});
+          gradient[pair] = {upstream[k].gradient.word[pair]};
         }
         LRI_UNROLL
         for (int j = 0; j < kTurnedSums; j += 2) {

@@ -52,15 +52,8 @@ class Unpooler {
     const auto won = [&](int k) { return winners[k / 2].pair(k > 0); };
     LRI_UNROLL
     for (int k = 0; k < 3; ++k) {
-      row.own[k] = {kHalo ? inner_halves(words[k], words[k + 1]) : words[k + 1]};
-      if (!V::kBrain) row.own[k] = row.own[k] * scale_;
-    }
-    if (a_.p.absolute) {
-      LRI_UNROLL
-      for (int k = 0; k < 3; ++k) row.own[k] = won(k).through_absolute(row.own[k]);
-    }
-    LRI_UNROLL
-    for (int k = 0; k < 3; ++k) {
+      const V given = {kHalo ? inner_halves(words[k], words[k + 1]) : words[k + 1]};
+      row.own[k] = won(k).through_absolute(V::kBrain ? given : given * scale_);
       const Steered<V> steered = steering_.steer(row.own[k], won(k), winners[k / 2].cosets(k > 0));
       LRI_UNROLL
       for (int axis = 0; axis < 3; ++axis)
