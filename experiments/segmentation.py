@@ -11,6 +11,7 @@ import json
 import math
 import statistics
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,16 +23,19 @@ from torch import Tensor, nn
 
 from bench import report
 from examples.unet import load, resample
+from experiments.rounding import tensor_core_rounding
 from lri_cuda import SSBConv3d, make_equivariant
 
 NETWORKS: dict[str, Callable[[], nn.Module]] = {
     "DynUNet": lambda: DynUNet(3, 1, 3, [3] * 4, [1, 2, 2, 2], [2] * 3, filters=(8, 16, 32, 64)),
     "SegResNet": lambda: SegResNet(3, 8, 1, 3),
 }
+ROUNDED = "S-LRI-rounded"  # as the tensor-core kernels round in bfloat16
 VARIANTS: dict[str, Callable[[nn.Module], nn.Module]] = {
     "original": lambda model: model,
     "augmented": lambda model: model,
     "S-LRI": make_equivariant,
+    ROUNDED: make_equivariant,
     "SSB": lambda model: make_equivariant(model, SSBConv3d),
 }
 WARM_UP, LOST = 50, 0.2  # steps; the Dice below which a class counts as never learned
@@ -46,7 +50,9 @@ class Data(NamedTuple):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
-    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
+    parser.add_argument(
+        "--variants", nargs="+", choices=VARIANTS, default=[name for name in VARIANTS if name != ROUNDED]
+    )
     parser.add_argument("--rates", nargs="+", type=float, default=[0.005, 0.02], help="tried on validation data")
     parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--seeds", type=int, default=3)
@@ -94,8 +100,9 @@ def main(arguments: argparse.Namespace) -> None:
         if not (path := arguments.out / "segmentation" / name).exists():
             torch.manual_seed(seed)
             model = VARIANTS[variant](NETWORKS[network]()).to(arguments.device)
-            train(model, data, arguments.steps, rate, seed, augment=variant == "augmented")
-            report.write_json(path, {key: dice(model, *test) for key, test in data.tests.items()})
+            with tensor_core_rounding() if variant == ROUNDED else nullcontext():
+                train(model, data, arguments.steps, rate, seed, augment=variant == "augmented")
+                report.write_json(path, {key: dice(model, *test) for key, test in data.tests.items()})
         return json.loads(path.read_text())
 
     for network, variant in report.progress(
