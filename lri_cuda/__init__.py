@@ -8,6 +8,7 @@ from lri_cuda._geometry.ball import Ball
 from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
 from lri_cuda._networks import convert, make_equivariant
 from lri_cuda._networks.initial_values import init_network
+from lri_cuda._paths.switch import allow_fused_half
 from lri_cuda._version import __version__
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "SSBConv3d",
     "SSEConv3d",
     "__version__",
+    "allow_fused_half",
     "convert",
     "functional",
     "init_network",

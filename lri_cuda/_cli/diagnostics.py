@@ -22,6 +22,7 @@ from lri_cuda._geometry.ball import Ball
 from lri_cuda._layers import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
 from lri_cuda._operator import registered
 from lri_cuda._paths import extension, plain
+from lri_cuda._paths import self_check as device_check
 from lri_cuda._precision import without_tf32
 from lri_cuda._version import __version__
 
@@ -68,6 +69,8 @@ def _cases() -> Iterator[tuple[str, Any, str]]:
         yield f"{kind.__name__} pooled", kind(2, 4, 5), "relu_mean"
     yield "SLRIConv3d ball", SLRIConv3d(1, 2, Ball(3.0), padding="same", rotations=144), "none"
     yield "SLRIConv3d mirrors", SLRIConv3d(8, 24, 3, mirrors=True, absolute=False), "none"
+    for stride in (1, 2):
+        yield f"SLRIConv3d U-Net, /{stride}", SLRIConv3d(32, 32, 3, stride, 1, absolute=False), "none"
     for pool in (SRIPool3d, GRIPool3d):
         yield pool.__name__, pool(2, 3, 5), "orientation"
 
@@ -141,6 +144,9 @@ def self_check() -> bool:
             "ignore", "lri-cuda.* because float64"
         )  # it is slow on every GPU, so that is no finding
         passed = all([_check_device(device) for device in devices()])  # noqa: C419 - every device is reported
+    for mismatch in device_check.failed.values():
+        print(f"\nFAILED: {mismatch}")
+        passed = False
     for gpu in _unused_gpus():
         print(f"\nFAILED: no CUDA kernel ran on {gpu}")
         passed = False

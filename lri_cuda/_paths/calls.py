@@ -44,7 +44,9 @@ class FusedCall:
         requests = map(
             Wanted._make, itertools.product((False, True), (False, True), {False, self.problem.kind.steered})
         )
-        choices = (choose.choose(BACKWARD, self.problem, self._where, wanted) for wanted in requests if any(wanted))
+        # Nothing is timed for a backward pass that may never run. In a capture, that is also the choice.
+        untimed = self._where._replace(timed=False)
+        choices = (choose.choose(BACKWARD, self.problem, untimed, wanted) for wanted in requests if any(wanted))
         return {choice.chosen for choice in choices if choice.chosen is not None}
 
     def backward_kernels(self, wanted: Wanted) -> Kernels | PlainCall:

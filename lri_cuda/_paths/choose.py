@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from lri_cuda._paths import cpu_bricks, cpu_mixed, cuda_mixed, cuda_tensor_cores, cuda_tiles
+from lri_cuda._paths import cpu_bricks, cpu_mixed, cuda_mixed, cuda_tensor_cores, cuda_tiles, self_check, timing
 from lri_cuda._paths.device import Device
 from lri_cuda._paths.passes import BACKWARD, FORWARD, Pass
 from lri_cuda._paths.problem import Problem, Wanted
@@ -79,6 +79,22 @@ def _forced_choice(name: str, passes: list[Pass], problem: Problem, device: Devi
     return Choice(named[name], because if named[name].slow else "")
 
 
+def _both_directions(name: str, backend: str) -> dict[str, Pass]:
+    return {
+        each.direction: each
+        for both in PASSES.values()
+        for each in both
+        if (each.name, each.backend) == (name, backend)
+    }
+
+
+def _is_trusted(each: Pass, problem: Problem, device: Device) -> bool:
+    if not each.checked_against:
+        return True
+    tested, trusted = (_both_directions(name, each.backend) for name in (each.name, each.checked_against))
+    return self_check.passes_check(tested, trusted, problem, device)
+
+
 def choose(direction: str, problem: Problem, device: Device, wanted: Wanted) -> Choice:
     """The cheapest fast pass that can run, or else a slow one.
 
@@ -93,8 +109,11 @@ def choose(direction: str, problem: Problem, device: Device, wanted: Wanted) -> 
     fast = sorted(
         (each for each in able if not each.slow), key=lambda each: each.cost(problem, device, wanted, found[each].facts)
     )
-    for each in fast:
-        if not found[each].refusal:
-            return Choice(each, found[fast[0]].refusal)
+    ready = (each for each in fast if not found[each].refusal and _is_trusted(each, problem, device))
+    if best := next(ready, None):
+        if device.timed:
+            rival = next((each for each in ready if best.checked_against or each.checked_against), None)
+            best = best if rival is None else timing.faster_of((best, rival), problem, device, wanted)
+        return Choice(best, found[fast[0]].refusal)
     reason = found[(fast or passes)[0]].refusal
-    return Choice(next((each for each in able if not found[each].refusal), None), reason)
+    return Choice(next((each for each in able if each.slow and not found[each].refusal), None), reason)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 
 from lri_cuda import _torch_private as private
+from lri_cuda._paths.apart import run_apart
 from lri_cuda._paths.extension import native
 from lri_cuda._paths.passes import Pass, Table
 from lri_cuda._paths.problem import Problem
@@ -46,16 +46,8 @@ _captured: set[Constants] = set()
 
 
 def _on_gpu(tables: Callable[[], dict[str, Table]], location: torch.device) -> Constants:
-    with torch.cuda.device(location):
-        if torch.cuda.is_current_stream_capturing():
-            raise RuntimeError(
-                "lri-cuda: a layer's first call uploads its tables, which can't be captured. "
-                "Call the layer once before capturing a CUDA graph"
-            )
-    # torch.compile's CUDA graphs take all that this thread allocates into a private pool, where nothing may outlive
-    # the call. The copies block, so they are complete for every stream.
-    with ThreadPoolExecutor(1) as other_thread:
-        return other_thread.submit(Constants, tables, location).result()
+    # The copies block, so they are complete for every stream.
+    return run_apart(lambda: Constants(tables, location), location, "uploads its tables")
 
 
 def constants_for(chosen: Pass, problem: Problem) -> Constants:

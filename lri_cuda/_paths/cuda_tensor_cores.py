@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from torch import Tensor
+
 from lri_cuda._paths.device import Device
-from lri_cuda._paths.passes import BACKWARD, FORWARD, Facts, Pass, Table, Work
+from lri_cuda._paths.passes import BACKWARD, FORWARD, Assessment, Facts, Pass, Table, Work
 from lri_cuda._paths.problem import Problem, Wanted
 
 _FILTERS, _CHUNK, _RUN = 32, 8, 16  # a warp's filters, the channels of one product, and a tile's width
 _FULL_WARPS = 8  # on one multiprocessor. With fewer, all work takes longer in proportion
+_REACH = 1 << 31  # the elements between two channels, or within a plane, must be fewer
 _SPREAD_ROWS = {1: 8, 2: 4}  # of a tile, by the stride
 
 
@@ -25,17 +28,27 @@ def _covered(grid: Sequence[int], rows: int, start: int) -> int:
 
 class TensorCores(Pass):
     family, backend, name = "cuda_tensor_cores", "cuda", "tensor_cores"
+    checked_against = "mixed"
+
+    def assess(self, problem: Problem, device: Device) -> Assessment:
+        if not device.fused_half:
+            return Assessment("allow_fused_half(False) forbids it")
+        return super().assess(problem, device)
+
+    def reaches(self, x: Tensor) -> bool:
+        _, channel, _, row, voxel = x.stride()
+        return max(channel, x.shape[3] * row + x.shape[4] * voxel) < _REACH
 
     def work(self, problem: Problem, device: Device, wanted: Wanted, facts: Facts) -> Work:
         stride, outputs = problem.config.stride[0], math.prod(problem.grid)
-        work: Work = {}
-        if self.direction == FORWARD or wanted.coefficients:
-            voxels = _covered(problem.grid, facts["rows"], 1) / outputs
-            filters = _padded(problem.filters, _FILTERS) * voxels * _FULL_WARPS / facts["warps"]
-            work["chunk" if stride == 1 else "strided_chunk"] = filters * -(-problem.channels // _CHUNK)
-            if self.direction == FORWARD:
-                return work | {"coset": filters * problem.rotations.cosets}
-            work["turn"] = filters
+        voxels = _covered(problem.grid, facts["rows"], 1) / outputs
+        filters = _padded(problem.filters, _FILTERS) * voxels * _FULL_WARPS / facts["warps"]
+        chunks = {"chunk" if stride == 1 else "strided_chunk": filters * -(-problem.channels // _CHUNK)}
+        if self.direction == FORWARD:
+            return chunks | {"coset": filters * problem.rotations.cosets}
+        work = chunks | {"turn": filters} if wanted.coefficients else {}
+        if problem.channels <= _CHUNK and not wanted.input:
+            return work | {"stem": filters}
         grid = [-(-side // stride) for side in problem.input_grid]
         voxels = _covered(grid, _SPREAD_ROWS[stride], 2 // stride) / outputs
         filters = _padded(problem.filters, facts["spread_filters"]) * voxels * _FULL_WARPS / facts["spread_warps"]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lri_cuda._paths import extension
+from lri_cuda._paths import extension, switch
 
 HOST = -1
 
@@ -25,6 +25,8 @@ class Device(NamedTuple):
     processors: int = 0
     shared_limit: int = 0  # the bytes of shared memory that a block may ask for
     tf32: bool = False  # whether the user allows float32 matrix products in TF32
+    fused_half: bool = True  # whether the user allows the tensor-core kernels
+    timed: bool = False  # whether the user wants passes to be chosen by timing them
 
     @property
     def backend(self) -> str:
@@ -32,12 +34,14 @@ class Device(NamedTuple):
 
 
 @cache
-def _gpu(module: Any, number: int, tf32: bool) -> Device:
-    return Device(module, number, tf32=tf32, **module.gpu_properties(number))
+def _gpu(module: Any, number: int, tf32: bool, fused_half: bool, timed: bool) -> Device:
+    return Device(module, number, tf32=tf32, fused_half=fused_half, timed=timed, **module.gpu_properties(number))
 
 
 def gpu(module: Any, number: int) -> Device:
-    return _gpu(module, number, torch.backends.cuda.matmul.fp32_precision == "tf32")
+    cudnn = torch.backends.cudnn
+    timed = cudnn.benchmark and not (cudnn.deterministic or torch.are_deterministic_algorithms_enabled())
+    return _gpu(module, number, torch.backends.cuda.matmul.fp32_precision == "tf32", switch.allowed, timed)
 
 
 def describe(where: torch.device) -> Device | None:

@@ -50,9 +50,9 @@ class Kernels:
 
     def converted(self, operands: Operands) -> Operands:
         x, weight, coefficients, bias, mask = operands
-        dtype = self.problem.table_dtype
+        dtype, in_place = self.problem.table_dtype, self._any_strides and self.chosen.reaches(x)
         return Operands(
-            x if self._any_strides and x.dtype is self._storage else contiguous(x, self._storage),
+            x if in_place and x.dtype is self._storage else contiguous(x, self._storage),
             contiguous(weight, dtype),
             None if coefficients is None else contiguous(coefficients, dtype),
             None if bias is None else contiguous(bias, dtype),

@@ -40,6 +40,9 @@ class Pass(ABC):
     backend: str  # "cpu" or "cuda"
     name: str  # the name that its kernels are registered under
     slow = ""  # if set, it runs only where no other pass can, and a warning calls it by these words
+    # If set, the name of a pass against which it is checked on each device before it is used. Where the user asks for
+    # timing, it also races against the best other pass.
+    checked_against = ""
 
     def __init__(self, direction: str) -> None:
         self.direction = direction
@@ -50,6 +53,10 @@ class Pass(ABC):
     def storage(self, problem: Problem) -> torch.dtype:
         """The type in which it takes the input and gives the output."""
         return problem.dtype
+
+    def reaches(self, x: Tensor) -> bool:
+        """For a pass that takes any strides: false if these are too far apart, so that it needs a contiguous copy."""
+        return True
 
     def why_no_tables(self, problem: Problem) -> str:
         """Empty if its constant tables can be built for the problem."""

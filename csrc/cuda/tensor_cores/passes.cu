@@ -22,6 +22,8 @@ std::string why_not(const Problem& p, const Device& device) {
     return "it takes only size 3, degree 2 and 24 rotations";
   if (p.groups != 1 || !all(p.dilation, 1)) return "it takes neither groups nor dilation";
   if (!all(p.stride, 1) && !all(p.stride, 2)) return "it takes only a stride of 1 or of 2, along all axes";
+  if (int64_t(p.in[1]) * p.in[2] * p.channels > INT32_MAX)
+    return "a plane of the input has 2^31 values or more";
   if (p.channels > kMostChannels || p.filters > kMostFilters)
     return "it takes at most " + std::to_string(kMostChannels) + " input channels and " +
            std::to_string(kMostFilters) + " filters";
@@ -88,11 +90,8 @@ Input describe(const Problem& p, const void* data, const int64_t* strides, int f
   const int64_t sizes[5] = {p.batch, p.channels, p.in[0], p.in[1], p.in[2]};
   int64_t bytes[5];
   for (int axis = 0; axis < 5; ++axis) bytes[axis] = sizes[axis] > 1 ? 2 * strides[axis] : 0;
-  if (std::max(bytes[1], (sizes[3] - 1) * bytes[3] + (sizes[4] - 1) * bytes[4]) > UINT32_MAX) {
-    throw std::length_error(
-        "lri-cuda: input's channels, or the voxels of one plane, lie 4 GB or more apart. Pass a contiguous "
-        "copy");
-  }
+  if (std::max(bytes[1], (sizes[3] - 1) * bytes[3] + (sizes[4] - 1) * bytes[4]) > UINT32_MAX)
+    throw std::invalid_argument("input's strides are too large for this pass");
   const auto has_cells = [&](int inner) {
     bool whole = bytes[inner] == 2 && sizes[inner] % kChunk == 0 && is_aligned(data, kCell);
     for (int axis = 0; axis < 5; ++axis) whole &= axis == inner || bytes[axis] % kCell == 0;
@@ -118,15 +117,16 @@ class TensorCorePass : public Pass {
     if (const std::string refusal = why_not(p, device); !refusal.empty()) return {refusal};
     const RespondLayout layout = respond_layout(p, device);
     const SpreadShape shape = spread_shape(p, device);
+    const bool fits = std::max(layout.bytes, shape.bytes) <= device.shared_limit;
     Assessment result;
-    if (const int bytes = std::max(layout.bytes, shape.bytes); bytes > device.shared_limit) {
-      result = Assessment::no_room("the tensor-core kernels need " + std::to_string(ceil_div(bytes, 1024)) +
-                                   " kB of shared memory for this layer, and the GPU has " +
-                                   std::to_string(device.shared_limit / 1024));
+    if (!fits) {
+      result =
+          Assessment::no_room("for so many channels, the tensor-core kernels need more than this GPU's " +
+                              std::to_string(device.shared_limit / 1024) + " kB of shared memory");
     }
+    // What doesn't fit is priced as if it did, so that the user is told if it would have won.
     result.facts = {{"rows", int64_t(layout.rows)},
-                    {"teams", int64_t(layout.teams)},
-                    {"warps", int64_t(std::max(resident_warps(layout, device), 1))},
+                    {"warps", int64_t(fits ? resident_warps(layout, device) : kMostWarps)},
                     {"spread_filters", int64_t(shape.filters)},
                     {"spread_channels", int64_t(shape.channels)},
                     {"spread_warps", int64_t(shape.threads / kWarp)}};
@@ -145,20 +145,17 @@ class TensorCorePass : public Pass {
 
   // `values` is the output or its gradient.
   Common common(const Buffers& b, const Tiling& tiling, const void* values, int first_voxel) const {
-    const bool aligned = p_.out[2] % 4 == 0 && is_aligned(values, 8) && is_aligned(b.winner, 4);
-    return {p_,
-            b,
-            describe(p_, b.input, b.input_strides, first_voxel),
-            tiling,
-            uint32_t(p_.out[1] * p_.out[2]),
-            uint32_t(p_.out_volume()),
-            aligned};
+    Common a{p_, b, describe(p_, b.input, b.input_strides, first_voxel), tiling};
+    for (int axis = 0; axis < 3; ++axis)
+      a.read[axis] = std::clamp((p_.out[axis] - 1) * p_.stride[axis] + 3 - p_.padding[axis], 0, p_.in[axis]);
+    if (a.input.cells == Input::kOfVoxels && a.read[2] % kChunk) a.input.cells = Input::kNone;
+    a.out_plane = p_.out[1] * p_.out[2], a.out_volume = uint32_t(p_.out_volume());
+    a.aligned = p_.out[2] % 4 == 0 && is_aligned(values, 8) && is_aligned(b.winner, 4);
+    return a;
   }
 
   RespondArgs respond_args(const Buffers& b, const void* values, float* partials) const {
-    RespondArgs a{common(b, tiling_, values, 0), layout_, false, {}, partials};
-    for (int axis = 0; axis < 3; ++axis)
-      a.read[axis] = std::clamp((p_.out[axis] - 1) * p_.stride[axis] + 3 - p_.padding[axis], 0, p_.in[axis]);
+    RespondArgs a{common(b, tiling_, values, 0), layout_, false, partials};
     const Input& x = a.input;
     a.paired = x.voxel == 2 && a.read[2] % 2 == 0 && is_aligned(x.data, 4) &&
                (x.sample | x.channel | x.plane | x.row) % 4 == 0;

@@ -40,6 +40,8 @@ struct Common {
   Buffers b;
   Input input;
   Tiling tiling;
+  // The sides of the input, without what lies past the last window. A NaN there must not reach the gradients.
+  int read[3];
   uint32_t out_plane, out_volume;
   bool aligned;  // whether four outputs along W, and their winners, can be moved at once
 };
@@ -87,8 +89,7 @@ constexpr int kTurnedSums = 8;
 
 struct RespondArgs : Common {
   RespondLayout layout;
-  bool paired;  // whether the input consists of aligned pairs along W
-  int read[3];  // the sides of the input, without what lies past the last window. A NaN there must not count
+  bool paired;      // whether the input consists of aligned pairs along W
   float* partials;  // [sharers, rows, filters in whole warps, kTurnedSums]
 };
 

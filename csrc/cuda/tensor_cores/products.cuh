@@ -140,7 +140,7 @@ struct InputTile {
            plane += kPlanes > 1 ? blockDim.x / kThreads : 1) {
         const char* from =
             first.in(x) - plane * x.plane + (skipped * x.row + w * x.voxel) + uint64_t(x.channel) * channel;
-        const int height = within(first.d - plane, a.p.in[0]) & (int(channel) < a.p.channels) ? a.p.in[1] : 0;
+        const int height = within(first.d - plane, a.read[0]) & (int(channel) < a.p.channels) ? a.read[1] : 0;
         const int target = to + (plane * kRows + skipped) * kRowBytes + at(cell, chunk, row);
         LRI_UNROLL
         for (int h = 0; h < kRows; h += kStep, from += uint64_t(x.row) * kStep)
@@ -148,7 +148,7 @@ struct InputTile {
       }
     };
     const auto copy = [&](int target, const char* from, bool exists, int w) {
-      ptx::start_copy(shared_at<char>(target), from, kCell, exists & within(w, a.p.in[2]));
+      ptx::start_copy(shared_at<char>(target), from, kCell, exists & within(w, a.read[2]));
     };
     // The next eight threads take the other half of the same sectors.
     if (x.cells == Input::kOfChannels) return each_cell(matrix / kChunks, matrix % kChunks, row, 0, copy);
@@ -156,7 +156,7 @@ struct InputTile {
     each_cell(matrix % kRowCells, matrix / kRowCells, 0, row,
               [&](int target, const char* from, bool exists, int w) {
                 shared_words<4>(target) = gather<uint16_t, 4>(
-                    from, x.voxel, [&](int k) { return exists & within(w + k, a.p.in[2]); });
+                    from, x.voxel, [&](int k) { return exists & within(w + k, a.read[2]); });
               });
   }
 };
