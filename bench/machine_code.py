@@ -52,8 +52,9 @@ def _launches(
             work()
         return launches
 
-    with machine.running(0):
+    with machine.running():  # a pass may check itself when it is planned, so those launches must be whole
         call = calls.prepare(operands, layer._config("none"))
+    with machine.running(0):
         output, winner, _ = call.forward(operands, keep=True)
     assert winner is not None
     forward, keeping = (counted(lambda keep=keep: call.forward(operands, keep)) for keep in (False, True))

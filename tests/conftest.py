@@ -9,6 +9,7 @@ from lri_cuda import _warnings
 from lri_cuda._paths import calls, choose, extension
 from tests.support.cases import FAST
 from tools import emulator
+from tools.cuda_toolkit import find_toolkit
 
 with contextlib.suppress(ImportError):  # `make gpu-check` does without it
     from hypothesis import settings
@@ -53,6 +54,21 @@ def backend(request):
     emulated = request.param == "emulated"
     with emulator.running(emulator.emulator(), emulator.SM_90) if emulated else contextlib.nullcontext():
         yield request.param
+
+
+@pytest.fixture
+def races():
+    """A launch on the emulator fails if it has a race."""
+    emulator.check_races(emulator.emulator())
+    yield
+    emulator.check_races(emulator.emulator(), False)
+
+
+@pytest.fixture(scope="session")
+def toolkit():
+    if (found := find_toolkit()) is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no nvcc")
+    return found
 
 
 @pytest.fixture

@@ -26,6 +26,7 @@ class Fault(NamedTuple):
     old: str
     new: str
     symptom: str  # a part of the error that it must cause
+    cases: tuple[str, ...] = ("halo", "ragged")  # of tests/support/cuda_cases.py, among which one must show it
 
 
 FAULTS = {
@@ -43,7 +44,31 @@ FAULTS = {
         ": respond_direct([&] { Plan less = plan; return --less.fitted.extent[2], less; }(), a, launch);",
         "is off by",
     ),
+    "no_barrier_after_maps": Fault(
+        "tensor_cores/spread_strided.cu", "__syncthreads();  // the maps are complete", "", "a race", ("stride 2",)
+    ),
+    "wrong_chain_rule": Fault(
+        "tensor_cores/collect.cu", "kAxialFactor * 3 * last", "kAxialFactor * 2 * last", "is off by", ("first layer",)
+    ),
 }
+# Edits to the twins in fragments.h, which the probes must notice.
+TWIN_FAULTS = {
+    "registers_swapped": ("left[g + k % 2 * 8][column + k / 2 * 8]", "left[g + k / 2 * 8][column + k % 2 * 8]"),
+    "halves_swapped": ("widen(b(lane, k), which, brain)", "widen(b(lane, k), 1 - which, brain)"),
+    "never_transposed": ("if (!transposed) return", "if (true) return"),
+}
+
+
+def _edited(source: Path, old: str, new: str, name: str) -> Path:
+    """A copy of the file, with one edit, in the folder of the module `name`."""
+    text, edited = source.read_text(encoding="utf-8"), FOLDER / name / source.name
+    if text.count(old) != 1:
+        raise ValueError(f"{source.name} no longer has exactly one {old!r}")
+    text = text.replace(old, new)
+    if not edited.exists() or edited.read_text(encoding="utf-8") != text:  # or ninja would compile it again
+        edited.parent.mkdir(parents=True, exist_ok=True)
+        edited.write_text(text, encoding="utf-8")
+    return edited
 
 
 def _add_emulator(module: Module, flags: list[str], edited: dict[Path, Path]) -> Module:
@@ -62,15 +87,8 @@ def emulator() -> Module:
 
 def mutant(name: str) -> Module:
     """The emulator with one of the `FAULTS`."""
-    fault, edited = FAULTS[name], FOLDER / name / Path(FAULTS[name].file).name
-    source = CSRC / "cuda" / fault.file
-    text = source.read_text(encoding="utf-8")
-    if text.count(fault.old) != 1:
-        raise ValueError(f"{fault.file} no longer has exactly one {fault.old!r}")
-    text = text.replace(fault.old, fault.new)
-    if not edited.exists() or edited.read_text(encoding="utf-8") != text:  # or ninja would compile it again
-        edited.parent.mkdir(parents=True, exist_ok=True)
-        edited.write_text(text, encoding="utf-8")
+    source = CSRC / "cuda" / FAULTS[name].file
+    edited = _edited(source, FAULTS[name].old, FAULTS[name].new, name)
     return _add_emulator(Module(name), ["-O1", *_REPORT_ACCESSES], {source: edited})
 
 
@@ -81,9 +99,9 @@ def sanitized() -> Module:
     return _add_emulator(module, [], {})
 
 
-def add_interpreter(module: Module, toolkit: Toolkit, architecture: int, twins: Path = EMULATOR) -> Module:
+def _add_interpreter(module: Module, toolkit: Toolkit, architecture: int, twins: Path = EMULATOR) -> Module:
     """A runtime that interprets the module's CUDA objects. `twins` is the folder of its fragments.h."""
-    own = {"runtime": [f"-DLRI_ARCHITECTURE={architecture}"], "tensor_cores": [f"-I{twins}"]}
+    own = {"runtime": [f"-DLRI_ARCHITECTURE={architecture}"], "tensor_cores": [f"-idirafter{twins}"]}
     for source in sorted(INTERPRETER.glob("*.cpp")):
         headers = [
             *own.get(source.stem, []),
@@ -101,13 +119,25 @@ def interpreter(toolkit: Toolkit, architecture: int = 90) -> Module:
         sources = [source for source in sources if source.parent.name in ("cuda", "tensor_cores")]
     module.add_cuda_objects(toolkit, [f"sm_{architecture}"], sources)
     module.declare_cuda(f"interpreted sm_{architecture}", "-DLRI_EMULATED")
-    return add_interpreter(module, toolkit, architecture).add_binding()
+    return _add_interpreter(module, toolkit, architecture).add_binding()
+
+
+def probes(toolkit: Toolkit, fault: str = "") -> Module:
+    """nvcc's own `wmma` code, interpreted, with one of the `TWIN_FAULTS` or with none. It is no Python module."""
+    module = Module(fault or "probes")
+    module.add_cuda_objects(toolkit, ["sm_90"], [INTERPRETER / "probes.cu"])
+    twins = _edited(EMULATOR / "fragments.h", *TWIN_FAULTS[fault], fault).parent if fault else EMULATOR
+    return _add_interpreter(module, toolkit, 90, twins)
 
 
 def main() -> None:
     modules = [product(), emulator(), sanitized(), *map(mutant, FAULTS)]
     if toolkit := find_toolkit():
-        modules += [interpreter(toolkit), interpreter(toolkit, 80)]
+        modules += [
+            interpreter(toolkit),
+            interpreter(toolkit, 80),
+            *(probes(toolkit, name) for name in ("", *TWIN_FAULTS)),
+        ]
     install_in_place(build(modules)[0])
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import pytest
 import torch
 
-from lri_cuda import SLRIConv3d, SSEConv3d, make_equivariant
+from lri_cuda import SLRIConv3d, SSEConv3d, allow_fused_half, make_equivariant
 from lri_cuda._paths import calls, choose, extension
 from tests.support import interpolation, precision
 from tests.support.cases import (
@@ -120,7 +120,11 @@ def test_a_large_wide_layer_has_bounded_scratch_memory(kind, layout):
 def test_right_angles_are_exact_at_any_precision(kind, mode, error, matmul_precision):
     matmul_precision("tf32" if mode == "high" else "ieee")
     layer, x = kind(64, 64, 3, padding=1, device="cuda"), torch.randn(2, 64, 16, 16, 16, device="cuda")
-    with torch.autocast("cuda", torch.bfloat16, enabled=mode == "bfloat16"), recorded_passes() as passes:
+    with (
+        torch.autocast("cuda", torch.bfloat16, enabled=mode == "bfloat16"),
+        allow_fused_half(False),
+        recorded_passes() as passes,
+    ):
         assert_near(layer(x.rot90(1, (2, 4))), layer(x).rot90(1, (2, 4)), error)
     assert {each.name for each in passes} == {"mixed"}
 

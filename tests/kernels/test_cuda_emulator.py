@@ -16,7 +16,8 @@ from lri_cuda._paths import calls, choose, cuda_mixed, cuda_tiles
 from tests.support import interpolation
 from tests.support.cases import Case, assert_near, every_cuda_pass, random_case
 from tests.support.comparison import Comparison, compare
-from tests.support.cuda_cases import SHAPED, VARIANTS, either, on_one_pass
+from tests.support.cuda_cases import SHAPED, VARIANTS, compare_named, either, on_one_pass
+from tests.support.tensor_core_cases import ONE_FOR_EACH_KERNEL, TENSOR_CORES
 from tools import emulator, instrumented
 from tools.native_build import build, load
 
@@ -31,14 +32,6 @@ NEED_MORE_SHARED_MEMORY = {6, 15, 27, 33, 51, 202, 210}
 def module():
     with emulator.running(emulator.emulator()):
         yield emulator.emulator()
-
-
-@pytest.fixture
-def races(module):
-    """A launch with a race in it fails."""
-    emulator.check_races(module)
-    yield
-    emulator.check_races(module, False)
 
 
 def check_where_it_fits(case, dtype):
@@ -124,6 +117,8 @@ def test_every_kernel_variant_runs_and_is_right(module, races):
             check = Comparison(case)
             for dtype in (torch.float32, *other_types.get(case.path, ())):
                 check(dtype)
+        for name, dtype in itertools.product(ONE_FOR_EACH_KERNEL, (torch.float16, torch.bfloat16)):
+            compare(TENSOR_CORES[name], dtype)
         interpolation.check_every_type()
     symbols = subprocess.run(["nm", "-C", module.__file__], capture_output=True, text=True, check=True).stdout
     compiled = set(
@@ -177,8 +172,10 @@ def test_a_planted_fault_is_caught(name):
     mutant = load(path)
     emulator.check_races(mutant)
     with (
-        emulator.running(mutant),
+        emulator.running(
+            mutant, emulator.SM_86 if instrumented.FAULTS[name].cases[0] in TENSOR_CORES else emulator.SM_75
+        ),
         pytest.raises((AssertionError, RuntimeError), match=instrumented.FAULTS[name].symptom),
     ):
-        for case in ("halo", "ragged"):
-            compare(SHAPED[case], torch.float32)
+        for case in instrumented.FAULTS[name].cases:
+            compare_named(case)

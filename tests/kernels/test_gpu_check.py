@@ -54,6 +54,7 @@ def test_rehearsal(tmp_path):
 def test_the_rehearsal_notices_a_tensor_on_the_wrong_device(code, message):
     start = (
         "from tests.support.pretend_gpu import *; import lri_cuda, python_ref; install()\n"
+        "from lri_cuda._paths import constants\n"
         "layer, x = lri_cuda.GLRIConv3d(1, 1, 3).cuda(), torch.ones(1, 3, 3, 3, device='cuda')\n"
     )
     result = subprocess.run([sys.executable, "-c", start + code], cwd=ROOT, capture_output=True, text=True)

@@ -5,6 +5,7 @@ import os
 import pytest
 
 from tests.support import builds
+from tests.support.tensor_core_cases import TENSOR_CORES
 
 pytestmark = pytest.mark.slow
 
@@ -30,5 +31,6 @@ def test_the_emulated_cuda_kernels_under_the_sanitizers():
         "even",
         "free",
         "mostly padding",
+        *TENSOR_CORES,
     )
     assert "all agree" in result.stdout, result.stderr[-4000:]

@@ -36,7 +36,10 @@ def recorded_passes():
 
 
 def tolerance_of(passes, dtype, where):
-    """CUDA's mixed passes round the weights, the maps and their two gradients too: five roundings in place of one."""
+    """CUDA's mixed passes round the weights, the maps and their two gradients too: five roundings in place of one.
+
+    The tensor-core passes round the moments, the weights, the responses and the steering instead.
+    """
     if not any(each.family in ("cuda_mixed", "cuda_tensor_cores") for each in passes):
         return TOLERANCE[dtype]
     if dtype == torch.float32:

@@ -5,17 +5,18 @@
 
 import sys
 import warnings
-from contextlib import ExitStack
+from contextlib import nullcontext
 from dataclasses import replace
 
 import torch
 
 from lri_cuda import GLRIConv3d, GRIPool3d, SLRIConv3d, SRIPool3d, SSBConv3d, SSEConv3d
-from lri_cuda._paths import extension
+from lri_cuda._paths import device, extension
 from tests.support import interpolation
 from tests.support.cases import LAYERS, Case, passes_of
 from tests.support.comparison import compare
 from tests.support.mixed_cases import MIXED, STENCILS
+from tests.support.tensor_core_cases import TENSOR_CORES
 from tools import emulator
 
 
@@ -71,13 +72,25 @@ SHAPED = {
     **MIXED,
 }
 
+
+assert not SHAPED.keys() & TENSOR_CORES.keys()
+
+
+def compare_named(name, where="cpu"):
+    if name in SHAPED:
+        return compare(SHAPED[name], torch.float32, where)
+    compare(TENSOR_CORES[name], either(list(TENSOR_CORES).index(name), torch.float16, torch.bfloat16), where)
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "lri-cuda. using the slower general")
-    where, names = sys.argv[1], sys.argv[2:] or SHAPED
-    with ExitStack() as stack:
-        if where != "cuda":
-            stack.enter_context(emulator.running(extension.native))
-        for name in names:
-            compare(SHAPED[name], torch.float32, "cuda" if where == "cuda" else "cpu")
-        interpolation.check_every_type("cuda" if where == "cuda" else "cpu")
+    on_gpu, names = sys.argv[1] == "cuda", sys.argv[2:] or [*TENSOR_CORES, *SHAPED]
+    where = "cuda" if on_gpu else "cpu"
+    for name in names:
+        number = emulator.SM_90 if name in TENSOR_CORES else emulator.SM_75
+        with nullcontext() if on_gpu else emulator.running(extension.native, number):
+            if name in SHAPED or device.describe(torch.empty(0, device=where).device).capability >= 80:
+                compare_named(name, where)
+    with nullcontext() if on_gpu else emulator.running(extension.native):
+        interpolation.check_every_type(where)
     print("all agree")

@@ -38,7 +38,7 @@ from torch.utils._pytree import tree_leaves
 from bench import cases, limit
 from lri_cuda._cli import diagnostics
 from lri_cuda._operator import interpolation, registered
-from lri_cuda._paths import constants, device, extension, plain
+from lri_cuda._paths import apart, device, extension, plain
 from tools import emulator
 
 GPU, CPU = torch.device("cuda:0"), torch.device("cpu")
@@ -130,9 +130,9 @@ def _enter_modes():
 def install():
     module, describe_host, stream = emulator.emulator(), device.describe, SimpleNamespace(cuda_stream=0)
     os.environ["LRI_PRETEND_GPU"] = "1"
-    device.describe = lambda where: device.gpu(module, 0) if where.type == "cuda" else describe_host(where)
+    device.describe = lambda where: device.gpu(module, emulator.SM_86) if where.type == "cuda" else describe_host(where)
     extension.native.why_no_cuda = module.why_no_cuda
-    constants.ThreadPoolExecutor = functools.partial(ThreadPoolExecutor, initializer=_enter_modes)
+    apart.ThreadPoolExecutor = functools.partial(ThreadPoolExecutor, initializer=_enter_modes)
     # `Placement` is off while it handles a call of autograd, which is when a checkpoint computes again.
     plain.checkpoint = functools.partial(plain.checkpoint, context_fn=lambda: (contextlib.nullcontext(), Placement()))
     torch.Tensor.device = property(lambda self: GPU if on_gpu(self) else CPU)

@@ -1,5 +1,8 @@
 """Cases aimed at the tensor-core kernels. Together they reach each way in which those read and write memory."""
 
+import random
+from dataclasses import replace
+
 from lri_cuda import SLRIConv3d
 from tests.support.cases import Case
 
@@ -16,12 +19,31 @@ TENSOR_CORES = {
     "whole cells, channels last": _case(16, 8, (4, 9, 20), channels_last=True, absolute=True),
     "nothing aligned": _case(11, 35, (2, 3, 19), mirrors=True),
     "odd channels last": _case(3, 5, (5, 2, 7), batch=2, channels_last=True, absolute=True, mirrors=True),
-    "two teams, 64 channels": _case(40, 64, (2, 2, 8), separable=True),
-    "two launches, channels last": _case(72, 40, (1, 2, 4), channels_last=True, bias=False),
-    "stem": _case(1, 16, (6, 3, 24), frozen=("input",)),
+    "two teams, 64 channels": _case(48, 64, (2, 2, 8), separable=True),
+    "two launches, channels last": _case(40, 40, (1, 2, 4), channels_last=True, bias=False),
+    "first layer": _case(1, 16, (6, 3, 24), frozen=("input",)),
+    "stride 2, first layer": _case(4, 40, (5, 5, 9), stride=2, frozen=("input",), absolute=True),
     "other paddings": _case(8, 8, (3, 4, 8), padding=(0, 2, 3)),
-    "strided": _case(32, 64, (3, 9, 16), stride=2),
-    "strided, channels last": _case(8, 24, (4, 3, 40), stride=2, channels_last=True, absolute=True, mirrors=True),
-    "strided, nothing aligned": _case(35, 5, (6, 4, 9), stride=2, padding=0, batch=2),
-    "strided, other paddings": _case(2, 8, (4, 5, 8), stride=2, padding=(3, 2, 1), frozen=("coefficients",)),
+    "stride 2": _case(32, 64, (3, 9, 16), stride=2),
+    "stride 2, channels last": _case(8, 24, (4, 3, 40), stride=2, channels_last=True, absolute=True, mirrors=True),
+    "stride 2, nothing aligned": _case(35, 5, (6, 4, 9), stride=2, padding=0, batch=2),
+    "stride 2, other paddings": _case(2, 8, (4, 5, 8), stride=2, padding=(3, 2, 1), frozen=("coefficients",)),
 }
+ONE_FOR_EACH_KERNEL = [
+    "other paddings",
+    "two teams, 64 channels",
+    "first layer",
+    "stride 2, first layer",
+    "stride 2, channels last",
+]
+
+
+def random_tensor_core_case(seed):
+    rng = random.Random(seed)
+    stride, padding = rng.choice([1, 1, 2]), rng.choice([1, 1, tuple(rng.randrange(4) for _ in range(3))])
+    grid = rng.randint(3, 6), rng.randint(3, 10), rng.choice([8, 16, 24, rng.randint(3, 35)])
+    channels, filters = (rng.choice([1, 8, 16, rng.randint(2, 40)]) for _ in range(2))
+    flags = {name: rng.random() < 0.4 for name in ("absolute", "mirrors", "separable", "bias", "channels_last")}
+    frozen = rng.choice([(), (), (), ("input",), ("coefficients",)])
+    case = _case(channels, filters, grid, rng.randint(1, 2), frozen=frozen, stride=stride, padding=padding, **flags)
+    return replace(case, seed=seed)

@@ -6,8 +6,8 @@ import ctypes
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
-from typing import NamedTuple
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
 from tools import emulator, instrumented
 from tools.cuda_toolkit import Toolkit, ToolkitError, find_toolkit
@@ -49,8 +49,8 @@ class Launch(NamedTuple):
 class Interpreter:
     def __init__(self, toolkit: Toolkit, description: Module) -> None:
         (path,) = build([description])
-        self.module, self._runtime = load(path), ctypes.CDLL(str(path))
-        self._runtime.sass_take_launches.restype = ctypes.c_char_p
+        self._path, self.library = path, ctypes.CDLL(str(path))
+        self.library.sass_take_launches.restype = ctypes.c_char_p
         self.kernels = resources(toolkit, path)
         with ThreadPoolExecutor() as pool:
             found = pool.map(
@@ -61,8 +61,12 @@ class Interpreter:
         for symbol, text in self.listings.items():
             self.define(symbol, text)
 
+    @cached_property
+    def module(self) -> Any:
+        return load(self._path)
+
     def define(self, symbol: str, listing: str) -> None:
-        self._runtime.sass_define(symbol.encode(), listing.encode(), self.kernels[symbol].constant_bytes)
+        self.library.sass_define(symbol.encode(), listing.encode(), self.kernels[symbol].constant_bytes)
 
     @contextmanager
     def running(self, budget: int = 2**62) -> Iterator[list[Launch]]:
@@ -72,11 +76,11 @@ class Interpreter:
         up from the blocks that ran, and its results are incomplete.
         """
         launches: list[Launch] = []
-        self._runtime.sass_set_budget(ctypes.c_int64(budget))
-        self._runtime.sass_take_launches()
+        self.library.sass_set_budget(ctypes.c_int64(budget))
+        self.library.sass_take_launches()
         with emulator.running(self.module, 0):
             yield launches
-        for symbol, *numbers in map(str.split, self._runtime.sass_take_launches().decode().splitlines()):
+        for symbol, *numbers in map(str.split, self.library.sass_take_launches().decode().splitlines()):
             launches.append(Launch(self.kernels[symbol], *map(int, numbers)))
 
 
