@@ -15,6 +15,7 @@ _FILTERS, _CHUNK, _RUN = 32, 8, 16  # a warp's filters, the channels of one prod
 _FULL_WARPS = 8  # on one multiprocessor. With fewer, all work takes longer in proportion
 _REACH = 1 << 31  # the elements between two channels, or within a plane, must be fewer
 _SPREAD_ROWS = {1: 8, 2: 4}  # of a tile, by the stride
+_FLAT_SHARE = 0.6  # what a kernel of size (1, 3, 3) takes to make its moments or its maps, against a cube
 
 
 def _padded(count: int, multiple: int) -> int:
@@ -40,23 +41,24 @@ class TensorCores(Pass):
         return max(channel, x.shape[3] * row + x.shape[4] * voxel) < _REACH
 
     def work(self, problem: Problem, device: Device, wanted: Wanted, facts: Facts) -> Work:
-        stride, outputs = problem.config.stride[0], math.prod(problem.grid)
+        stride, outputs = problem.config.stride[1], math.prod(problem.grid)
+        share = _FLAT_SHARE if problem.config.size[0] == 1 else 1
         voxels = _covered(problem.grid, facts["rows"], 1) / outputs
         filters = _padded(problem.filters, _FILTERS) * voxels * _FULL_WARPS / facts["warps"]
-        chunks = {"chunk" if stride == 1 else "strided_chunk": filters * -(-problem.channels // _CHUNK)}
+        chunks = {"chunk" if stride == 1 else "strided_chunk": share * filters * -(-problem.channels // _CHUNK)}
         if self.direction == FORWARD:
             return chunks | {"coset": filters * problem.rotations.cosets}
         work = chunks | {"turn": filters} if wanted.coefficients else {}
         if problem.channels <= _CHUNK and not wanted.input:
             return work | {"stem": filters}
-        grid = [-(-side // stride) for side in problem.input_grid]
+        grid = [-(-side // step) for side, step in zip(problem.input_grid, problem.config.stride, strict=True)]
         voxels = _covered(grid, _SPREAD_ROWS[stride], 2 // stride) / outputs
         filters = _padded(problem.filters, facts["spread_filters"]) * voxels * _FULL_WARPS / facts["spread_warps"]
         channels = _padded(problem.channels, facts["spread_channels"])
         products = wanted.input + (wanted.weight or wanted.coefficients)
         kind = "spread" if stride == 1 else "strided_spread"
         return work | {
-            kind: filters * channels / facts["spread_channels"],
+            kind: share * filters * channels / facts["spread_channels"],
             f"{kind}_product": filters * channels * products,
         }
 

@@ -89,7 +89,8 @@ def passes_check(tested: dict[str, Pass], trusted: dict[str, Pass], problem: Pro
     """The passes are given by their direction. After one mismatch, no further layer passes on that device."""
     name, config = tested[FORWARD].name, problem.config
     place = name, device.module, device.number
-    layer = problem.dtype, problem.channels, problem.filters, config.stride, config.absolute, config.rotations
+    settings = config.size, config.stride, config.absolute, config.rotations
+    layer = problem.dtype, problem.channels, problem.filters, settings
     if place not in failed and (place, layer) not in passed:
         if mismatch := run_apart(
             lambda: _first_mismatch(tested, trusted, problem, device), problem.location, "checks its kernels"

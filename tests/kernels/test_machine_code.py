@@ -65,7 +65,7 @@ def test_the_tensor_core_kernels_are_right(architecture, toolkit):
             check(torch.bfloat16)
             check(torch.float16)
     compiled = {kernel for symbol, kernel in machine.kernels.items() if "tensor_cores" in symbol}
-    assert len(compiled) == 20
+    assert len(compiled) == 26
     assert {launch.kernel for launch in launches} == compiled
 
 

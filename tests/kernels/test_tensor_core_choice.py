@@ -56,8 +56,8 @@ def names_in_a_step(layer, x):
     return [each.name for each in passes]
 
 
-def choices(channels, filters, side, stride=1, gpu=(90, 227)):
-    layer = SLRIConv3d(channels, filters, 3, stride, 1, absolute=False)
+def choices(channels, filters, side, stride=1, size=3, gpu=(90, 227)):
+    layer = SLRIConv3d(channels, filters, size, stride, 1, max_degree=2, absolute=False)
     x = torch.empty(1, dtype=torch.bfloat16).expand(2, channels, side, side, side)
     problem = Problem(Operands(x, *layer._filters(), None, None), layer._config("none"))
     where = device.describe(x.device)._replace(capability=gpu[0], shared_limit=gpu[1] << 10, processors=132)
@@ -71,6 +71,11 @@ def choices(channels, filters, side, stride=1, gpu=(90, 227)):
 @pytest.mark.parametrize("shape", [(1, 32, 128), (32, 32, 128), (64, 32, 128), (64, 64, 64), (32, 64, 128, 2)], ids=str)
 def test_a_unets_largest_layers_take_it(shape, gpu, trusted):
     assert [(each.chosen.name, each.reason) for each in choices(*shape, gpu=gpu)] == [("tensor_cores", "")] * 2
+
+
+@pytest.mark.parametrize(("stride", "size"), [(1, (1, 3, 3)), ((1, 2, 2), (1, 3, 3)), ((1, 2, 2), 3)], ids=str)
+def test_so_do_those_for_thick_slices(stride, size, trusted):
+    assert [each.chosen.name for each in choices(32, 64, 128, stride, size)] == ["tensor_cores"] * 2
 
 
 def test_other_layers_and_older_gpus_take_the_mixed_path_without_a_word(trusted):

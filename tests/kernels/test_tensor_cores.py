@@ -109,6 +109,11 @@ def test_a_nan_reaches_the_outputs_that_read_it_and_no_others(dtype, stride, lay
     checks.check_nan(dtype, stride, layout, "cpu")
 
 
+@pytest.mark.parametrize(("size", "stride"), [((1, 3, 3), 1), ((1, 3, 3), (1, 2, 2)), (3, (1, 2, 2))], ids=str)
+def test_a_nan_in_a_thick_slice_reaches_the_same(size, stride):
+    checks.check_nan(torch.float16, stride, torch.contiguous_format, "cpu", size)
+
+
 @pytest.mark.parametrize("channels", [2, 9])
 def test_a_nan_past_the_last_window_reaches_nothing(channels):
     layer, x = half_layer(channels, 8, 3, 2), half_input(1, channels, 4, 4, 8).detach()
@@ -153,12 +158,13 @@ def test_right_angles_hold_to_the_types_rounding(dtype):
     ("change", "reason"),
     [
         ({"dtype": torch.float32}, "only float16 and bfloat16"),
-        ({"kernel_size": (1, 3, 3)}, "only size 3"),
+        ({"kernel_size": (3, 3, 1), "max_degree": 2}, "only size 3"),
         ({"max_degree": 1}, "degree 2"),
         ({"rotations": 72}, "24 rotations"),
         ({"groups": 2}, "groups"),
         ({"dilation": 2}, "dilation"),
-        ({"stride": (1, 2, 2)}, "stride"),
+        ({"stride": (2, 2, 1)}, "stride"),
+        ({"stride": 2, "kernel_size": (1, 3, 3), "max_degree": 2}, "stride"),
         ({"in_channels": 129}, "at most 128"),
     ],
 )

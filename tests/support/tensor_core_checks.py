@@ -58,12 +58,12 @@ def check_scaled_gradient(scale, stride, frozen, where):
         assert_near(actual.float() / scale, expected, TOLERANCE[torch.float16] if actual.itemsize == 2 else 0)
 
 
-def check_nan(dtype, stride, layout, where):
+def check_nan(dtype, stride, layout, where, size=3):
     x = torch.randn(1, 8, 5, 6, 20)
     x[0, 3, 3, 0, 15] = torch.nan
-    expected = nn.functional.max_pool3d(x.isnan().any(1, keepdim=True).float(), 3, stride, 1).bool()
+    expected = nn.Conv3d(8, 1, size, stride, 1)(x).isnan()
     for absolute in (False, True):
-        layer = SLRIConv3d(8, 12, 3, stride, 1, absolute=absolute).to(where, dtype)
+        layer = SLRIConv3d(8, 12, size, stride, 1, max_degree=2, absolute=absolute).to(where, dtype)
         output = layer(x.to(where, dtype, memory_format=layout))
         assert torch.equal(output.isnan().cpu(), expected.expand(output.shape))
 

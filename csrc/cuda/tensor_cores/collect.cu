@@ -102,10 +102,11 @@ LRI_KERNEL(float) collect_partials_kernel(const __grid_constant__ CollectArgs a)
   }
   LRI_UNROLL
   for (int k = 0; k < kTurnedSums; ++k)
-    sums[k] = warp_sum(sum_over_warps(sums[k])) * Filter::inverse(filter.gain[k < 3 ? 1 : 2]);
+    sums[k] =
+        warp_sum(sum_over_warps(sums[k])) * Filter::inverse(filter.gain[k < 3 ? 1 : 2]) * box_factor(a.p);
   if (threadIdx.x) return;
   float* const gradient = static_cast<float*>(a.b.grad_coefficients) + index * a.p.responses();
-  gradient[0] = round;
+  gradient[0] = box_factor(a.p) * round;
   LRI_UNROLL
   for (int axis = 0; axis < 3; ++axis) {
     gradient[along_harmonic(axis)] = kAlongFactor * sums[axis];

@@ -163,7 +163,7 @@ LRI_WIDE_KERNEL respond_and_pool_kernel(const __grid_constant__ RespondArgs a) {
 void forward(const RespondArgs& a, Launcher launch) {
   with_pairs(a.p, [&](auto pair) {
     using V = decltype(pair);
-    launch(a.p.stride[0] == 1 ? respond_and_pool_kernel<V, 1> : respond_and_pool_kernel<V, 2>,
+    launch(a.p.stride[1] == 1 ? respond_and_pool_kernel<V, 1> : respond_and_pool_kernel<V, 2>,
            a.tiling.blocks(), a.layout.warps() * kWarp, a.layout.bytes, a);
   });
 }

@@ -39,6 +39,7 @@ LRI_DEVICE void march(const RespondArgs& a, const Share& own, F&& f) {
   using R = Ring<V, kStride>;
   const int column = lane() % 8 * R::kPhases + lane() / 8;
   const char* const cell = ptx::pinned(shared_at<char>(kCell * R::cell(own.row * kStride, column)));
+  const int advance = kStride == 1 ? 1 : a.p.stride[0];
   each_tile(a.tiling, a.layout.rows, [&](const Tile& tile) {
     R ring(a, tile);
     const int h = tile.h + own.row, w = tile.w + 4 * lane_pair();
@@ -50,9 +51,9 @@ LRI_DEVICE void march(const RespondArgs& a, const Share& own, F&& f) {
     for (int step = -1; step < tile.planes; ++step) {
       ring.finish();
       __syncthreads();
-      ring.start(step < 0 ? 3 : step + 1 < tile.planes ? kStride : 0);
+      ring.start(step < 0 ? a.p.kernel[0] : step + 1 < tile.planes ? advance : 0);
       if (step < 0) continue;
-      const int first = step * kStride;
+      const int first = step * advance;
       f(place, Planes{{cell + ring.at(first), cell + ring.at(first + 1), cell + ring.at(first + 2)}});
       place.index += a.out_plane;
     }

@@ -55,6 +55,26 @@ LRI_DEVICE void shell_moments(const V (&m)[3][3][3], V (&moments)[kProducts][2])
   }
 }
 
+// A flat kernel has nothing that is odd along D.
+LRI_INLINE constexpr bool is_in_plane(int product) {
+  return product != kAlong && product != kAcross + 1 && product != kAcross + 2;
+}
+
+// m[h][w] are the 9 folds of a flat window. The basis has the mean of each harmonic taken off, which leaves
+// the diagonal only the difference between the faces along H and W.
+template <class V>
+LRI_DEVICE void flat_moments(const V (&m)[3][3], V (&moments)[kProducts][2]) {
+  const auto set = [&](int product, V first, V second = {}) {
+    moments[product][0] = first, moments[product][1] = second;
+  };
+  const V skew = m[kSum][kMid] - m[kMid][kSum];
+  set(kRound, m[kSum][kMid] + m[kMid][kSum], m[kSum][kSum]), set(kRoundAgain, m[kMid][kMid]);
+  set(kAlong, {}), set(kAcross, m[kDifference][kDifference]), set(kAcross + 1, {}), set(kAcross + 2, {});
+  set(kAlong + 1, m[kDifference][kMid], m[kDifference][kSum]);
+  set(kAlong + 2, m[kMid][kDifference], m[kSum][kDifference]);
+  set(kAxial, V::constant(1.5f) * skew), set(kPlanar, V::constant(-0.5f) * skew);
+}
+
 // For each of a window's planes, the cell that this lane names in its first row.
 struct Planes {
   const char* cells[3];
@@ -62,12 +82,12 @@ struct Planes {
 
 // [even or odd outputs][product][shell], for one chunk of channels. Each is a matrix with a row for each of 8
 // outputs, or transposed for each channel.
-template <bool kTransposed, int kStride, class V>
+template <bool kTransposed, int kStride, bool kFlat, class V>
 LRI_DEVICE void take_moments(const Planes& planes, V (&moments)[2][kProducts][2]) {
-  constexpr int kColumns = 3 + kStride;
-  V columns[3][3][kColumns];
+  constexpr int kColumns = 3 + kStride, kDepth = kFlat ? 1 : 3;
+  V columns[kDepth][3][kColumns];
   LRI_UNROLL
-  for (int k = 0; k < 9; ++k) {
+  for (int k = 0; k < 3 * kDepth; ++k) {
     const char* row = planes.cells[k / 3] + k % 3 * kCell * RespondLayout::row_cells(kStride);
     uint32_t taps[4];
     ptx::load_matrices(taps, row, kTransposed);
@@ -78,22 +98,28 @@ LRI_DEVICE void take_moments(const Planes& planes, V (&moments)[2][kProducts][2]
   }
   LRI_UNROLL
   for (int w = 0; w < kColumns; ++w) {
+    if constexpr (!kFlat) {
+      LRI_UNROLL
+      for (int h = 0; h < 3; ++h) fold_in_place(columns[0][h][w], columns[1][h][w], columns[2][h][w]);
+    }
     LRI_UNROLL
-    for (int h = 0; h < 3; ++h) fold_in_place(columns[0][h][w], columns[1][h][w], columns[2][h][w]);
-    LRI_UNROLL
-    for (int d = 0; d < 3; ++d) fold_in_place(columns[d][0][w], columns[d][1][w], columns[d][2][w]);
+    for (int d = 0; d < kDepth; ++d) fold_in_place(columns[d][0][w], columns[d][1][w], columns[d][2][w]);
   }
   LRI_UNROLL
   for (int output = 0; output < 2; ++output) {
-    V m[3][3][3];
+    V m[kDepth][3][3];
     LRI_UNROLL
-    for (int k = 0; k < 9; ++k) {
+    for (int k = 0; k < 3 * kDepth; ++k) {
       V* const line = m[k / 3][k % 3];
       LRI_UNROLL
       for (int w = 0; w < 3; ++w) line[w] = columns[k / 3][k % 3][output * kStride + w];
       fold_in_place(line[0], line[1], line[2]);
     }
-    shell_moments(m, moments[output]);
+    if constexpr (kFlat) {
+      flat_moments(m[0], moments[output]);
+    } else {
+      shell_moments(m, moments[output]);
+    }
   }
 }
 

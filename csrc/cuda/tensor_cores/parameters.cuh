@@ -32,6 +32,10 @@ LRI_DEVICE float knot_share(MapKind kind, int knot) {
   return knot == 0 ? 0 : kTapShare * factor * (knot == 1 ? 1 - outer : outer);
 }
 
+// The basis is divided by the root of the number of taps. The weights assume 27, and the coefficients make up
+// for that.
+LRI_DEVICE float box_factor(const Problem& p) { return is_flat(p) ? kRoot3 : 1; }
+
 // One filter's coefficients. Each degree has a gain, which goes into its weights: the one coefficient of
 // degree 0, and otherwise a power of two that leaves none above 1. So float16 holds responses of about the
 // size of their share of the output. A filter past the last is zero.
@@ -41,7 +45,7 @@ struct Filter {
 
   LRI_DEVICE Filter(const Common& a, int filter) {
     const float* given = static_cast<const float*>(a.b.coefficients) + filter * a.p.responses();
-    const auto c = [&](int harmonic) { return filter < a.p.filters ? given[harmonic] : 0; };
+    const auto c = [&](int harmonic) { return filter < a.p.filters ? box_factor(a.p) * given[harmonic] : 0; };
     const float axial = kAxialFactor * c(kAxialHarmonic), planar = kPlanarFactor * c(kPlanarHarmonic);
     diagonal[0] = planar - axial, diagonal[1] = -planar - axial, diagonal[2] = 2 * axial;
     float first = 0, second = 0;

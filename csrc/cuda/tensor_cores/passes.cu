@@ -18,10 +18,13 @@ std::string why_not(const Problem& p, const Device& device) {
   if (device.capability < kFirstCapability) return "it needs a GPU of compute capability 8.0 or later";
   if (bytes_of(p.dtype) != 2) return "it takes only float16 and bfloat16";
   if (!p.steered() || p.keeps != Keeps::kWinner || p.summed) return "it takes only the maps of S-LRI";
-  if (!all(p.kernel, 3) || p.ball || p.knots != kKnots || p.degree != kDegrees - 1 || !p.right_angles)
-    return "it takes only size 3, degree 2 and 24 rotations";
+  const bool has_size = p.kernel[1] == 3 && p.kernel[2] == 3 && (p.kernel[0] == 3 || is_flat(p));
+  if (!has_size || p.ball || p.knots != kKnots || p.degree != kDegrees - 1 || !p.right_angles)
+    return "it takes only size 3 or (1, 3, 3), degree 2 and 24 rotations";
   if (p.groups != 1 || !all(p.dilation, 1)) return "it takes neither groups nor dilation";
-  if (!all(p.stride, 1) && !all(p.stride, 2)) return "it takes only a stride of 1 or of 2, along all axes";
+  const bool in_plane = p.stride[0] == 1 && p.stride[1] <= 2 && p.stride[2] == p.stride[1];
+  if (!in_plane && (is_flat(p) || !all(p.stride, 2)))
+    return "it takes only a stride of 1 or (1, 2, 2), or of 2 at size 3";
   if (int64_t(p.in[1]) * p.in[2] * p.channels > INT32_MAX)
     return "a plane of the input has 2^31 values or more";
   if (p.channels > kMostChannels || p.filters > kMostFilters)
@@ -53,7 +56,7 @@ RespondLayout respond_layout(const Problem& p, const Device& device) {
 }
 
 SpreadShape spread_shape(const Problem& p, const Device& device) {
-  if (p.stride[0] == 2) {
+  if (p.stride[1] == 2) {
     using L = StridedLayout;
     const int teams = p.filters > L::kTeamFilters && L::bytes(2) <= device.shared_limit ? 2 : 1;
     return {teams * L::kTeamFilters, L::kChannels, L::kMaps, teams * L::kTeamWarps * kWarp, L::bytes(teams)};
@@ -147,7 +150,8 @@ class TensorCorePass : public Pass {
   Common common(const Buffers& b, const Tiling& tiling, const void* values, int first_voxel) const {
     Common a{p_, b, describe(p_, b.input, b.input_strides, first_voxel), tiling};
     for (int axis = 0; axis < 3; ++axis)
-      a.read[axis] = std::clamp((p_.out[axis] - 1) * p_.stride[axis] + 3 - p_.padding[axis], 0, p_.in[axis]);
+      a.read[axis] = std::clamp((p_.out[axis] - 1) * p_.stride[axis] + p_.kernel[axis] - p_.padding[axis], 0,
+                                p_.in[axis]);
     if (a.input.cells == Input::kOfVoxels && a.read[2] % kChunk) a.input.cells = Input::kNone;
     a.out_plane = p_.out[1] * p_.out[2], a.out_volume = uint32_t(p_.out_volume());
     a.aligned = p_.out[2] % 4 == 0 && is_aligned(values, 8) && is_aligned(b.winner, 4);
@@ -180,21 +184,24 @@ struct Forward final : TensorCorePass {
 class Backward final : public TensorCorePass {
  public:
   Backward(const Problem& p, const Device& device, const Resources&) : TensorCorePass(p, device) {
-    const bool strided = p.stride[0] == 2;
+    const bool strided = p.stride[1] == 2;
     spread_.shape = spread_shape(p, device);
+    spread_.plane_step = strided && !is_flat(p) ? 2 / p.stride[0] : 1;
     int sides[3];
     for (int axis = 0; axis < 3; ++axis) {
-      // The window of output o has its centre at o * stride + 1 - padding. With a stride, a tile also owns
-      // the input before each centre along D, and the one after it along H and W.
-      const int between = strided && p.padding[axis] % 2 == 0, first = axis ? -between : between;
+      // The window of output o has its centre at o * stride + reach - padding. With a stride, a tile also
+      // owns the input before each centre along D, and the one after it along H and W.
+      const int reach = p.kernel[axis] / 2, between = p.stride[axis] == 2 && p.padding[axis] % 2 == 0;
+      const int first = axis ? -between : between;
       spread_.first_input[axis] = first,
-      spread_.first_output[axis] = (first + p.padding[axis] - 1) / p.stride[axis];
-      sides[axis] = strided ? ceil_div(p.in[axis] - first + !axis, 2) : p.in[axis];
+      spread_.first_output[axis] = (first + p.padding[axis] - reach) / p.stride[axis];
+      sides[axis] = strided && reach ? ceil_div(p.in[axis] - first + !axis, 2) : p.in[axis];
     }
     const int blocks =
         device.processors * resident_blocks(spread_.shape.threads / kWarp, spread_.shape.bytes, device);
-    spread_.tiling = cut_tiles(p, sides, strided ? StridedLayout::kRows : SpreadLayout<32>::kRows,
-                               ceil_div(p.channels, spread_.shape.channels), blocks, strided ? 1 : 2);
+    spread_.tiling =
+        cut_tiles(p, sides, strided ? StridedLayout::kRows : SpreadLayout<32>::kRows,
+                  ceil_div(p.channels, spread_.shape.channels), blocks, strided || is_flat(p) ? 1 : 2);
   }
 
   size_t bytes() const override { return sizeof *this; }
@@ -204,7 +211,8 @@ class Backward final : public TensorCorePass {
     // The round coefficient is a part of the weights, so its gradient follows from theirs.
     const bool parameters = b.want.grad_weight || b.want.grad_coefficients;
     const bool is_stem = p_.channels <= kChunk && !b.want.grad_input;
-    CollectArgs sums{{p_, b}, nullptr, spread_.shape, spread_.tiling.sharers, spread_.tiling.groups};
+    CollectArgs sums{
+        {p_, b}, nullptr, spread_.shape, spread_.plane_step * spread_.tiling.sharers, spread_.tiling.groups};
     sums.turned_rows = tiling_.sharers * layout_.rows, sums.turned_filters = round_up(p_.filters, kFilters);
     if (is_stem) sums.shape = {kFilters, kChunk, SpreadLayout<32>::kMaps}, sums.sharers = sums.turned_rows;
     const int64_t filter_sums = int64_t(sums.sharers) * sums.groups * sums.shape.maps * sums.shape.channels;
@@ -224,13 +232,24 @@ class Backward final : public TensorCorePass {
     if (p_.dtype == Dtype::kFloat16) find_sizes(a, launch);
     if (b.want.grad_coefficients) turn_back(respond_args(b, b.grad_output, turned), launch);
     if (is_stem) stem({respond_args(b, b.grad_output, weights), sizes}, launch);
-    for (; !is_stem && a.first_filter < p_.filters; a.first_filter += a.shape.filters)
-      p_.stride[0] == 1 ? spread(a, launch) : spread_strided(a, launch);
+    if (!is_stem) spread_all(a, launch);
     sums.weights = weights, sums.turned = turned;
     if (parameters) collect(sums, launch);
   }
 
  private:
+  void spread_all(SpreadArgs a, Launcher launch) const {
+    for (; a.first_filter < p_.filters; a.first_filter += a.shape.filters) {
+      for (int phase = 0; phase < a.plane_step; ++phase) {
+        a.first_input[0] = spread_.first_input[0] + phase,
+        a.first_output[0] = spread_.first_output[0] + phase;
+        p_.stride[1] == 1 ? spread(a, launch) : spread_strided(a, launch);
+        a.adds = true;
+        if (a.partials) a.partials += a.tiling.blocks() * a.shape.maps * a.shape.filters * a.shape.channels;
+      }
+    }
+  }
+
   Input describe_input_gradient(const Buffers& b) const {
     const int64_t voxel = b.channels_last_gradient ? p_.channels : 1;
     const int64_t strides[5] = {p_.channels * p_.in_volume(), b.channels_last_gradient ? 1 : p_.in_volume(),

@@ -2,6 +2,9 @@
 //
 // They serve S-LRI of size 3, degree 2 and 24 rotations, in float16 and bfloat16. Each block owns some
 // filters or channels, arranges their weights itself, and then takes tile after tile, marching along D.
+//
+// For thick slices, a kernel may also be flat, which means of size (1, 3, 3), and a stride may be (1, 2, 2).
+// "The stride" is that along H and W.
 #pragma once
 
 #include "cuda/launch.cuh"
@@ -15,6 +18,8 @@ constexpr int kMatrix = 128;    // bytes of one such matrix
 constexpr int kFragment = 512;  // bytes of a left operand of `mma`
 constexpr int kRun = 16;        // a tile's outputs along W
 constexpr int kDegrees = 3, kKnots = 3;
+
+LRI_INLINE bool is_flat(const Problem& p) { return p.kernel[0] == 1; }
 
 // The tiles of one sample span `planes` along D. Of the blocks that own the same group of filters or
 // channels, the k-th takes the tiles k, k + sharers, and so on.
@@ -67,7 +72,7 @@ struct RespondLayout {
 
   static RespondLayout of(const Problem& p, int rows, int teams) {
     RespondLayout l{rows, teams, ceil_div(p.channels, kChunk)};
-    const int stride = p.stride[0];
+    const int stride = p.stride[1];
     l.cells = ((rows - 1) * stride + 3) * row_cells(stride);
     l.chunk_bytes = (round_up(l.cells - 4, 8) + 4) * kCell;  // neighbouring chunks fill different banks
     l.plane_bytes = l.chunks * l.chunk_bytes;
@@ -155,10 +160,12 @@ constexpr int kSizeParts = 512;
 struct SpreadArgs : Common {
   SpreadShape shape;
   int first_filter;
+  bool adds;                            // whether an earlier launch has written the input's gradient
   int first_output[3], first_input[3];  // where the first tile starts
+  int plane_step;                       // the launch takes every plane of the output, or every other
   Input input_gradient;
   uint32_t* sizes;  // [kSizeParts]
-  float* partials;  // as `CollectArgs::weights`, or null
+  float* partials;  // this launch's part of `CollectArgs::weights`, or null
 };
 
 // Its partial sums are those of the weights, as for `spread`.
@@ -167,7 +174,8 @@ struct StemArgs : RespondArgs {
 };
 
 struct CollectArgs : Common {
-  const float* weights;  // [blocks of filters, sharers, groups, maps, filters, channels]
+  const float*
+      weights;  // [blocks of filters, sharers of all their launches, groups, maps, filters, channels]
   SpreadShape shape;
   int sharers, groups;
   const float* turned;  // [rows, filters, kTurnedSums]

@@ -43,8 +43,7 @@ struct Voxel {
 };
 
 // Stores the gradient of 32 channels on some rows, each of two runs of 8 * kWords voxels. The rows are kWords
-// apart. values[row][run][k] are a lane's neighbours along W, in channel_of(lane_row(), k). The launches for
-// later filters add to the gradient.
+// apart. values[row][run][k] are a lane's neighbours along W, in channel_of(lane_row(), k).
 template <class V, int kWords, int kRows>
 LRI_DEVICE void store_input_gradient(const SpreadArgs& a, Voxel first, int first_channel,
                                      const Words<kWords> (&values)[kRows][2][4]) {
@@ -75,7 +74,7 @@ LRI_DEVICE void store_input_gradient(const SpreadArgs& a, Voxel first, int first
         for (int n = 0; n < 4; ++n) cell.word[n] = ptx::transpose(values[row][run][n].word[word]);
         if (!within(first.w + w + further, a.p.in[2]) || channel >= a.p.channels) continue;
         Words<4>& place = words_at<4>(start + further * to.voxel);
-        place = a.first_filter ? sum(cell, place) : cell;
+        place = a.adds ? sum(cell, place) : cell;
       }
     });
   }
@@ -90,8 +89,7 @@ LRI_DEVICE void store_input_gradient(const SpreadArgs& a, Voxel first, int first
           if (k % 2 * kWidth < width)
             f(k % 2, k / 2, words_at<kWords>(start + k / 2 * next_channel + k % 2 * 2 * kWidth));
       };
-      if (!a.first_filter)
-        return each_place([&](int run, int k, auto& place) { place = values[row][run][k]; });
+      if (!a.adds) return each_place([&](int run, int k, auto& place) { place = values[row][run][k]; });
       Words<kWords> before[2][4] = {};
       each_place([&](int run, int k, auto& place) { before[run][k] = place; });
       each_place([&](int run, int k, auto& place) { place = sum(values[row][run][k], before[run][k]); });
@@ -105,8 +103,7 @@ LRI_DEVICE void store_input_gradient(const SpreadArgs& a, Voxel first, int first
       const auto has = [&](int i) {
         return channel + 2 * k < a.p.channels && within(first.w + w + run * kWidth + i, a.p.in[2]);
       };
-      const auto before =
-          gather<uint16_t, kWords>(place, to.voxel, [&](int i) { return a.first_filter && has(i); });
+      const auto before = gather<uint16_t, kWords>(place, to.voxel, [&](int i) { return a.adds && has(i); });
       scatter<uint16_t>(place, to.voxel, sum(values[row][run][k], before), has);
     }
   });
@@ -165,10 +162,9 @@ struct InputTile {
 template <int kChunks>
 LRI_DEVICE void store_partials(const SpreadArgs& a, int map, int filter, const float (&sums)[kChunks][4],
                                float factor) {
-  const int64_t block =
-      a.first_filter / a.shape.filters * int64_t(a.tiling.groups) * a.tiling.sharers + blockIdx.x;
-  float* const first = a.partials + ((block * a.shape.maps + map) * a.shape.filters + filter + lane_row()) *
-                                        (kChunks * kChunk);
+  float* const first =
+      a.partials + ((int64_t(blockIdx.x) * a.shape.maps + map) * a.shape.filters + filter + lane_row()) *
+                       (kChunks * kChunk);
   LRI_UNROLL
   for (int k = 0; k < 2 * kChunks; ++k) {
     const float* pair = sums[k / 2] + k % 2 * 2;

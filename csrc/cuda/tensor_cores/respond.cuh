@@ -43,15 +43,16 @@ struct Weights {
 template <class V>
 using Responses = V[kLaneFilters][2][kResponses];
 
-template <class V, int kStride>
-LRI_DEVICE void respond(const RespondArgs& a, Planes planes, Weights<V> weights, Responses<V>& r) {
+template <class V, int kStride, bool kFlat>
+LRI_DEVICE void respond_in_box(const RespondArgs& a, Planes planes, Weights<V> weights, Responses<V>& r) {
   float sums[kResponses][2][2][4] = {};  // [response][16 filters][even or odd outputs]
   const auto add_chunk = [&] {
     V moments[2][kProducts][2];
-    take_moments<false, kStride>(planes, moments);
+    take_moments<false, kStride, kFlat>(planes, moments);
     LRI_UNROLL
     for (int k = 0; k < 2 * kProducts; ++k) {
       const int product = k / 2, half = k % 2;
+      if (kFlat && !is_in_plane(product)) continue;
       const Words<4> left = words_at<4>(weights.own + (2 * weights_of(product) + half) * kFragment);
       LRI_UNROLL
       for (int output = 0; output < 2; ++output) {
@@ -75,6 +76,13 @@ LRI_DEVICE void respond(const RespondArgs& a, Planes planes, Weights<V> weights,
     for (int k = 0; k < 2 * kLaneFilters; ++k)
       r[k / 2][k % 2][j] = V::of(sums[j][k / 4][0][k % 4], sums[j][k / 4][1][k % 4]);
   }
+}
+
+template <class V, int kStride>
+LRI_DEVICE void respond(const RespondArgs& a, const Planes& planes, const Weights<V>& weights,
+                        Responses<V>& r) {
+  is_flat(a.p) ? respond_in_box<V, kStride, true>(a, planes, weights, r)
+               : respond_in_box<V, kStride, false>(a, planes, weights, r);
 }
 
 }  // namespace lri::cuda::tensor_cores

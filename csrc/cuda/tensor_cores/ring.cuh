@@ -20,7 +20,8 @@ class Ring {
   static constexpr int kLoadedRow = RespondLayout::loaded_row(kStride);
 
   // Lists where each voxel lies in a plane of the input, and in one of the ring. A barrier must follow.
-  LRI_DEVICE Ring(const RespondArgs& a, const Tile& tile) : a_(a), d_(tile.d * kStride - a.p.padding[0]) {
+  LRI_DEVICE Ring(const RespondArgs& a, const Tile& tile)
+      : a_(a), d_(tile.d * a.p.stride[0] - a.p.padding[0]) {
     plane_ = a.input.data + tile.sample * a.input.sample + d_ * a.input.plane;
     each_item(a.layout.entries, [&](uint32_t index) {
       // Neighbouring threads fill neighbouring cells. Those that load take pairs, which start at an even

@@ -19,8 +19,8 @@ struct Open {
 };
 
 // Takes in three rows of one plane, and completes the maps of the plane before it, for pair k of the middle
-// row.
-template <class V>
+// row. A flat kernel's maps are those of the same plane.
+template <bool kFlat, class V>
 LRI_DEVICE void spread_pair(const Row<V>* rows, int k, Open<V>& open, V (&maps)[kMaps]) {
   // An input lies on the high side of the output below it, so the folds run backwards.
   const auto folded = [&](auto response, Fold along_h, Fold along_w) {
@@ -40,6 +40,14 @@ LRI_DEVICE void spread_pair(const Row<V>* rows, int k, Open<V>& open, V (&maps)[
   const auto diagonal = [&](int a, Fold h, Fold w) {
     return folded([&](const Row<V>& r) { return r.diagonal[a]; }, h, w);
   };
+  if constexpr (kFlat) {
+    const auto skew = [&](Fold h, Fold w) { return folded([](const Row<V>& r) { return r.skew; }, h, w); };
+    maps[0] = own(kMid, kMid), maps[1] = own(kSum, kMid) + own(kMid, kSum), maps[2] = own(kSum, kSum);
+    maps[3] = along(1, kDifference, kMid) + along(2, kMid, kDifference);
+    maps[4] = along(1, kDifference, kSum) + along(2, kSum, kDifference);
+    maps[5] = skew(kSum, kMid) - skew(kMid, kSum), maps[6] = across(0, kDifference, kDifference);
+    return;
+  }
   const auto plus = [](V sum, float factor, V term) { return multiply_add(V::constant(factor), term, sum); };
   // The map's `last` is set after this, so that the new value can take the old one's register.
   const auto advance = [&](int map, V complete, V here) {
@@ -82,11 +90,11 @@ LRI_DEVICE int own_map_row() { return (lane() / 16 * kFilters + lane() % 16) * k
 constexpr int kMapRowBytes = 2 * kFilters * kCell, kHalfBytes = 16 * kCell;
 
 // Takes in the staged plane, and stores the lane's maps from byte `at` on.
-template <class L, class V, class Upstream>
+template <class L, bool kFlat, class V, class Upstream>
 LRI_DEVICE void spread_plane(const Upstream& upstream, Open<V> (&open)[kPatch][2], int at) {
   LRI_UNROLL
   for (int h = 0; h < kPatch; ++h)
-    shared_words<2>(at + h * kMapRowBytes) = {{open[h][0].centre.bits, open[h][1].centre.bits}};
+    if (!kFlat) shared_words<2>(at + h * kMapRowBytes) = {{open[h][0].centre.bits, open[h][1].centre.bits}};
   Row<V> rows[kPatch + 2];
   LRI_UNROLL
   for (int h = -2; h < kPatch; ++h) {
@@ -94,9 +102,9 @@ LRI_DEVICE void spread_plane(const Upstream& upstream, Open<V> (&open)[kPatch][2
     if (h < 0) continue;
     V maps[2][kMaps];
     LRI_UNROLL
-    for (int k = 0; k < 2; ++k) spread_pair(rows + h, k, open[h][k], maps[k]);
+    for (int k = 0; k < 2; ++k) spread_pair<kFlat>(rows + h, k, open[h][k], maps[k]);
     LRI_UNROLL
-    for (int map = 1; map < kMaps; ++map)
+    for (int map = kFlat ? 0 : 1; map < kMaps; ++map)
       shared_words<2>(at + map * L::kMapBytes + h * kMapRowBytes) = {{maps[0][map].bits, maps[1][map].bits}};
   }
 }
@@ -201,9 +209,10 @@ LRI_DEVICE void add_weight_gradient(int warp, float (&sums)[2][kChannels / kChun
 
 }  // namespace
 
-template <class V, int kChannels>
+template <class V, int kChannels, bool kFlat>
 LRI_WIDE_KERNEL spread_kernel(const __grid_constant__ SpreadArgs a) {
   using L = SpreadLayout<kChannels>;
+  constexpr int kReach = kFlat ? 0 : 1;  // along D
   if constexpr (ptx::kHasTensorCores) {
     if (a.b.want.grad_input) {
       each_weight(a, kFilters, kChannels, [](int filter, int group, int fragment, int row, auto weight) {
@@ -227,19 +236,19 @@ LRI_WIDE_KERNEL spread_kernel(const __grid_constant__ SpreadArgs a) {
     WeightSums<kChannels> totals(has_sums);
 
     each_tile(a.tiling, L::kRows, [&](const Tile& tile) {
-      upstream.start(tile, tile.d - 1);
-      // Step s completes the tile's plane s, with the output's plane after it.
+      upstream.start(tile, tile.d - kReach);
+      // Step s completes the tile's plane s, with the last plane of the output that reads it.
       LRI_ROLLED
-      for (int step = -2; step < tile.planes; ++step) {
+      for (int step = -2 * kReach; step < tile.planes; ++step) {
         const Voxel first{tile.sample, tile.d + step, tile.h, tile.w};
         ptx::await_copies();
         __syncthreads();  // the gradient is staged, and the last products are done
         if (step >= 0 && a.partials)
           InputTile<kChannels, 2>::template start<1, kBlock>(a, first, L::kInputAt);
-        spread_plane<L>(upstream, open, own_maps);
+        spread_plane<L, kFlat>(upstream, open, own_maps);
         ptx::await_copies();
         __syncthreads();  // the maps are complete
-        if (step + 1 < tile.planes) upstream.start(tile, first.d + 2);
+        if (step + 1 < tile.planes) upstream.start(tile, first.d + 1 + kReach);
         if (step < 0) continue;
         if (a.b.want.grad_input) input_gradient<V, kChannels>(a, warp, first, Filter::inverse(scale));
         if (!has_sums) continue;
@@ -260,8 +269,9 @@ LRI_WIDE_KERNEL spread_kernel(const __grid_constant__ SpreadArgs a) {
 void spread(const SpreadArgs& a, Launcher launch) {
   with_pairs(a.p, [&](auto pair) {
     using V = decltype(pair);
-    launch(a.shape.channels == 32 ? spread_kernel<V, 32> : spread_kernel<V, 64>, a.tiling.blocks(),
-           a.shape.threads, a.shape.bytes, a);
+    const auto narrow = is_flat(a.p) ? spread_kernel<V, 32, true> : spread_kernel<V, 32, false>;
+    const auto wide = is_flat(a.p) ? spread_kernel<V, 64, true> : spread_kernel<V, 64, false>;
+    launch(a.shape.channels == 32 ? narrow : wide, a.tiling.blocks(), a.shape.threads, a.shape.bytes, a);
   });
 }
 

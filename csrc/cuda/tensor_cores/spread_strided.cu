@@ -4,6 +4,9 @@
 // of all windows that hold it, and has one map for each degree. A block owns 4 x 16 outputs, and the eight
 // inputs of each: its centre, and those that follow it along H and W, and precede it along D. A lane has one
 // filter on 2 x 4 outputs.
+//
+// A flat kernel has only the centres' plane. A cube with a stride of (1, 2, 2) takes two launches: one for
+// the even planes of the output, and one for the odd.
 #include "cuda/tensor_cores/products.cuh"
 #include "cuda/tensor_cores/unpool.cuh"
 
@@ -14,9 +17,12 @@ using L = StridedLayout;
 using X = InputTile<L::kChannels, 4>;
 constexpr int kPlaneMaps = L::kMaps / 2, kPatchRows = 2, kMapRowBytes = 2 * L::kTeamFilters * kCell;
 
+// The planes of the input that one step completes.
+LRI_INLINE constexpr int planes_of(bool flat) { return flat ? 1 : 2; }
+
 // The maps of pair k of a row: first those of the centres' plane, and then of the plane before it. `open` is
 // what the last plane of the output gave to the latter.
-template <class V>
+template <bool kFlat, class V>
 LRI_DEVICE void spread_pair(const Row<V>* rows, int k, V (&open)[kPlaneMaps], V (&maps)[L::kMaps]) {
   LRI_UNROLL
   for (int parities = 0; parities < 4; ++parities) {
@@ -48,6 +54,11 @@ LRI_DEVICE void spread_pair(const Row<V>* rows, int k, V (&open)[kPlaneMaps], V 
     V* const before = here + kPlaneMaps;
     V* const last = open + parities * kDegrees;
     here[0] = around([](const Row<V>& r) { return r.own; }, false, false);
+    if constexpr (kFlat) {
+      const V skew = around([](const Row<V>& r) { return r.skew; }, false, false);
+      here[1] = of_odd_axes(along(1), along(2)), here[2] = !odd_w ? skew : !odd_h ? -skew : across(0);
+      continue;
+    }
     before[0] = last[0] + here[0], last[0] = here[0];
     if (!parities) {
       before[1] = last[1] - along(0), last[1] = along(0);
@@ -69,7 +80,7 @@ LRI_DEVICE void spread_pair(const Row<V>* rows, int k, V (&open)[kPlaneMaps], V 
 }
 
 // Takes in the staged plane, and stores the lane's maps from byte `at` on.
-template <class V, class Upstream>
+template <bool kFlat, class V, class Upstream>
 LRI_DEVICE void spread_plane(const Upstream& upstream, V (&open)[kPatchRows][2][kPlaneMaps], int at) {
   Row<V> rows[kPatchRows + 1];
   LRI_UNROLL
@@ -78,9 +89,9 @@ LRI_DEVICE void spread_plane(const Upstream& upstream, V (&open)[kPatchRows][2][
     if (h < 0) continue;
     V maps[2][L::kMaps];
     LRI_UNROLL
-    for (int k = 0; k < 2; ++k) spread_pair(rows + h, k, open[h][k], maps[k]);
+    for (int k = 0; k < 2; ++k) spread_pair<kFlat>(rows + h, k, open[h][k], maps[k]);
     LRI_UNROLL
-    for (int map = 0; map < L::kMaps; ++map) {
+    for (int map = 0; map < planes_of(kFlat) * kPlaneMaps; ++map) {
       if (MapKind::of(map, 2).exists())
         shared_words<2>(at + map * L::kMapBytes +
                         h * kMapRowBytes) = {{maps[0][map].bits, maps[1][map].bits}};
@@ -138,7 +149,7 @@ LRI_DEVICE void input_gradient(const SpreadArgs& a, int task, Voxel first, float
 }
 
 // Each warp of a team takes the inputs of one parity along H and W.
-template <class V, bool kOfChannels>
+template <class V, bool kFlat, bool kOfChannels>
 LRI_DEVICE void add_weight_gradient(int warp, float (&sums)[2][kDegrees][X::kChunks][4]) {
   const int parities = warp % L::kTeamWarps, odd_w = parities % 2;
   int maps = team_at(warp / L::kTeamWarps) + parities * kDegrees * L::kMapBytes + own_map_row();
@@ -149,7 +160,7 @@ LRI_DEVICE void add_weight_gradient(int warp, float (&sums)[2][kDegrees][X::kChu
   LRI_ROLLED
   for (int h = 0; h < L::kRows; ++h, maps += kMapRowBytes, input += 2 * X::kRowBytes) {
     LRI_UNROLL
-    for (int odd_d = 0; odd_d < 2; ++odd_d) {
+    for (int odd_d = 0; odd_d < planes_of(kFlat); ++odd_d) {
       uint32_t right[X::kChunks / 2][4];
       LRI_UNROLL
       for (int k = 0; k < 2 * X::kChunks; ++k) {
@@ -175,8 +186,9 @@ LRI_DEVICE void add_weight_gradient(int warp, float (&sums)[2][kDegrees][X::kChu
 
 }  // namespace
 
-template <class V>
+template <class V, bool kFlat>
 LRI_WIDE_KERNEL spread_strided_kernel(const __grid_constant__ SpreadArgs a) {
+  constexpr int kPlanes = planes_of(kFlat), kTeamThreads = L::kTeamWarps * kWarp;
   if constexpr (ptx::kHasTensorCores) {
     if (a.b.want.grad_input) {
       each_weight(a, a.shape.filters, L::kChannels, [](int filter, int, int fragment, int row, auto weight) {
@@ -198,26 +210,26 @@ LRI_WIDE_KERNEL spread_strided_kernel(const __grid_constant__ SpreadArgs a) {
     float sums[2][kDegrees][X::kChunks][4] = {};
 
     each_tile(a.tiling, L::kRows, [&](const Tile& tile) {
-      upstream.start(tile, tile.d - 1);
+      upstream.start(tile, tile.d + 1 - kPlanes);
       LRI_ROLLED
-      for (int step = -1; step < tile.planes; ++step) {
-        const Voxel first{tile.sample, a.first_input[0] + 2 * (tile.d + step), a.first_input[1] + 2 * tile.h,
-                          a.first_input[2] + 2 * tile.w};
+      for (int step = 1 - kPlanes; step < tile.planes; ++step) {
+        const Voxel first{tile.sample, a.first_input[0] + kPlanes * (tile.d + step),
+                          a.first_input[1] + 2 * tile.h, a.first_input[2] + 2 * tile.w};
         ptx::await_copies();
         __syncthreads();  // the gradient is staged, and the last products are done
-        if (step >= 0 && a.partials) X::start<2, L::kTeamWarps * kWarp>(a, first, 0);
-        spread_plane(upstream, open, own_maps);
+        if (step >= 0 && a.partials && (!kFlat || team == 0)) X::start<kPlanes, kTeamThreads>(a, first, 0);
+        spread_plane<kFlat>(upstream, open, own_maps);
         ptx::await_copies();
         __syncthreads();  // the maps are complete
         if (step + 1 < tile.planes) upstream.start(tile, tile.d + step + 1);
         if (step < 0) continue;
-        const int tasks = a.b.want.grad_input ? 8 : 0;
+        const int tasks = a.b.want.grad_input ? 4 * kPlanes : 0;
         LRI_ROLLED
         for (int task = warp; task < tasks; task += blockDim.x / kWarp)
           input_gradient<V>(a, task, first, Filter::inverse(scale));
         if (!a.partials) continue;
-        a.input.cells == Input::kOfChannels ? add_weight_gradient<V, true>(warp, sums)
-                                            : add_weight_gradient<V, false>(warp, sums);
+        a.input.cells == Input::kOfChannels ? add_weight_gradient<V, kFlat, true>(warp, sums)
+                                            : add_weight_gradient<V, kFlat, false>(warp, sums);
       }
     });
     if (!a.partials) return;
@@ -232,7 +244,9 @@ LRI_WIDE_KERNEL spread_strided_kernel(const __grid_constant__ SpreadArgs a) {
 
 void spread_strided(const SpreadArgs& a, Launcher launch) {
   with_pairs(a.p, [&](auto pair) {
-    launch(spread_strided_kernel<decltype(pair)>, a.tiling.blocks(), a.shape.threads, a.shape.bytes, a);
+    using V = decltype(pair);
+    launch(is_flat(a.p) ? spread_strided_kernel<V, true> : spread_strided_kernel<V, false>, a.tiling.blocks(),
+           a.shape.threads, a.shape.bytes, a);
   });
 }
 

@@ -38,7 +38,8 @@ LRI_WIDE_KERNEL stem_kernel(const __grid_constant__ StemArgs a) {
       Upstream upstream[kLaneFilters];
       load_upstream(a, place, upstream);
       V moments[2][kProducts][2];
-      take_moments<true, kStride>(planes, moments);
+      is_flat(a.p) ? take_moments<true, kStride, true>(planes, moments)
+                   : take_moments<true, kStride, false>(planes, moments);
       LRI_UNROLL
       for (int half = 0; half < 2; ++half) {
         V gradients[4][kResponses];
@@ -86,7 +87,7 @@ LRI_WIDE_KERNEL stem_kernel(const __grid_constant__ StemArgs a) {
 void stem(const StemArgs& a, Launcher launch) {
   with_pairs(a.p, [&](auto pair) {
     using V = decltype(pair);
-    launch(a.p.stride[0] == 1 ? stem_kernel<V, 1> : stem_kernel<V, 2>, a.tiling.blocks(),
+    launch(a.p.stride[1] == 1 ? stem_kernel<V, 1> : stem_kernel<V, 2>, a.tiling.blocks(),
            a.layout.warps() * kWarp, a.layout.bytes, a);
   });
 }

@@ -95,7 +95,7 @@ LRI_WIDE_KERNEL turn_back_kernel(const __grid_constant__ RespondArgs a) {
 void turn_back(const RespondArgs& a, Launcher launch) {
   with_pairs(a.p, [&](auto pair) {
     using V = decltype(pair);
-    launch(a.p.stride[0] == 1 ? turn_back_kernel<V, 1> : turn_back_kernel<V, 2>, a.tiling.blocks(),
+    launch(a.p.stride[1] == 1 ? turn_back_kernel<V, 1> : turn_back_kernel<V, 2>, a.tiling.blocks(),
            a.layout.warps() * kWarp, a.layout.bytes, a);
   });
 }

@@ -11,6 +11,7 @@ namespace lri::cuda::tensor_cores {
 template <class V>
 struct Row {
   V own[3], along[3][3], across[3][3], diagonal[3][3];
+  V skew[3];  // in a flat kernel, what the diagonal gives the faces along H, and takes from those along W
 };
 
 // The staged rows start kHalo rows before the tile, and a lane's six neighbours as many before its patch.
@@ -59,6 +60,7 @@ class Unpooler {
       for (int axis = 0; axis < 3; ++axis)
         row.along[axis][k] = steered.along[axis], row.across[axis][k] = steered.across[axis],
         row.diagonal[axis][k] = steered.diagonal[axis];
+      row.skew[k] = V::constant(0.5f) * (steered.diagonal[1] - steered.diagonal[2]);
     }
   }
 
@@ -71,7 +73,8 @@ class Unpooler {
     const int row = thread / kWords, word = thread - row * kWords;
     if (thread >= kRows * kWords || (!kHalo && !word)) return;
     const Problem& p = a_.p;
-    const int plane = a_.first_output[0] + d, h = a_.first_output[1] + tile.h - kHalo + row;
+    const int plane = a_.first_output[0] + (kHalo ? d : d * a_.plane_step),
+              h = a_.first_output[1] + tile.h - kHalo + row;
     const int w = a_.first_output[2] + tile.w - kEach + kEach * word;
     const int filters = within(plane, p.out[0]) & within(h, p.out[1]) ? p.filters - a_.first_filter : 0;
     const uint32_t step = a_.out_volume * sizeof(T);
