@@ -17,6 +17,8 @@ COMMANDS = {
     "bench.scaling": "threads, the cost of a call, fused pooling, masks, rotation sets and a whole scan",
     "bench.sweep": "look for shapes at which the layers are slower than the reference, or than their neighbours",
     "bench.network": "time and memory of a DynUNet's step, beside its equivariant copy",
+    "bench.half": "time of a U-Net's largest layers in half precision, beside the mixed path and Conv3d",
+    "bench.training": "time, memory and a profile of a full-size U-Net's training step under autocast",
     "bench.machine_code": "count what the compiled CUDA kernels execute, or list their registers and spills",
     "experiments.invariance": "error against the angle of rotation, beside Conv3d, e3nn and escnn",
     "experiments.concepts": "draw a rotated pattern, and Conv3d's and S-LRI's responses to it",
@@ -41,7 +43,7 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     if arguments.device.type == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda: PyTorch sees no GPU")
-    torch.backends.cudnn.benchmark = True
+    torch.backends.cudnn.benchmark = arguments.device.type == "cuda"
     module.main(arguments)
 
 

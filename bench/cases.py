@@ -29,24 +29,37 @@ class Case:
     operator: str = "S-LRI"
     mirrors: bool = False
     absolute: bool = True
+    thick: bool = False  # for thick slices, the kernel and the stride leave D alone
+
+    @property
+    def kernel_size(self) -> tuple[int, int, int]:
+        return 1 if self.thick else self.size, self.size, self.size
 
     @property
     def conv(self) -> dict[str, Any]:
-        return {"stride": self.stride, "padding": self.size // 2 if self.same else 0, "groups": self.groups}
+        stride = 1 if self.thick else self.stride, self.stride, self.stride
+        padding = tuple(side // 2 if self.same else 0 for side in self.kernel_size)
+        return {"stride": stride, "padding": padding, "groups": self.groups}
 
     def layer(self) -> SLRIConv3d | SSEConv3d | SSBConv3d | GLRIConv3d:
         channels = self.shape[1]
         if self.operator == "SSE":
-            return SSEConv3d(channels, self.filters * (self.degree + 1), self.size, max_degree=self.degree, **self.conv)
+            return SSEConv3d(
+                channels, self.filters * (self.degree + 1), self.kernel_size, max_degree=self.degree, **self.conv
+            )
         if self.operator == "SSB":
             return SSBConv3d(
-                channels, self.filters * len(triples(self.degree)), self.size, max_degree=self.degree, **self.conv
+                channels,
+                self.filters * len(triples(self.degree)),
+                self.kernel_size,
+                max_degree=self.degree,
+                **self.conv,
             )
         if self.operator == "G-LRI":
             return GLRIConv3d(
                 channels,
                 self.filters,
-                self.size,
+                self.kernel_size,
                 rotations=min(self.rotations, 24),
                 absolute=self.absolute,
                 mirrors=self.mirrors,
@@ -55,7 +68,7 @@ class Case:
         return SLRIConv3d(
             channels,
             self.filters,
-            self.size,
+            self.kernel_size,
             max_degree=self.degree,
             rotations=self.rotations,
             absolute=self.absolute,
@@ -82,6 +95,8 @@ CASES = {
         Case("top-stem", (2, 1, 128, 128, 128), 32, 3, 2, 24, same=True),
         Case("top-down", (2, 32, 128, 128, 128), 64, 3, 2, 24, stride=2, same=True, input_gradient=True),
         Case("second", (2, 64, 64, 64, 64), 64, 3, 2, 24, same=True, input_gradient=True),
+        Case("thick", (2, 32, 32, 256, 256), 32, 3, 2, 24, same=True, input_gradient=True, thick=True),
+        Case("thick-down", (2, 32, 32, 256, 256), 64, 3, 2, 24, stride=2, same=True, input_gradient=True, thick=True),
         Case("down", (2, 32, 32, 32, 32), 64, 3, 2, 24, stride=2, same=True, input_gradient=True),
         Case("odd", (2, 33, 31, 29, 27), 35, 3, 2, 24, same=True, input_gradient=True),
         Case("patch", (2, 1, 96, 96, 96), 96, 4, 3, 24, stride=4),
@@ -93,14 +108,16 @@ CASES = {
 }
 
 
-TRAINED = [name for name in CASES if name != "scan"]
+THICK = [name for name, case in CASES.items() if case.thick]  # the peers take only cubes, so these are kept apart
+TRAINED = [name for name in CASES if name not in ("scan", *THICK)]
 # The largest layers of a U-Net at its real size.
 FULL_SIZE = ["top", "top-join", "top-stem", "top-down", "second"]
 
 
 def timed(device: torch.device) -> list[str]:
-    """The cases that are timed unless others are asked for. Those of full size would take minutes on a CPU."""
-    return [name for name in TRAINED if name != "memory" and (name not in FULL_SIZE or device.type == "cuda")]
+    """The cases that are timed unless others are asked for. `top` would take minutes on a CPU."""
+    left_out = {"memory", *FULL_SIZE} - ({"top"} if device.type == "cuda" else set())
+    return [name for name in TRAINED if name not in left_out]
 
 
 def curves() -> dict[str, dict[int, Case]]:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from bench import report
-from bench.cases import CASES, OPERATORS, TRAINED, Case
+from bench.cases import CASES, OPERATORS, THICK, TRAINED, Case
 from lri_cuda._config import Operands
 from lri_cuda._paths import calls
 from tools.interpreter import PROCESSORS, Launch, interpreter
@@ -25,9 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "cases",
         nargs="*",
-        choices=[[], *TRAINED],
+        choices=[[], *TRAINED, *THICK],
         metavar="CASE",
-        help=f"{', '.join(TRAINED)}. With none, it lists every kernel's registers and spills",
+        help=f"{', '.join(TRAINED + THICK)}. With none, it lists every kernel's registers and spills",
     )
     parser.add_argument("--operator", choices=OPERATORS, default=OPERATORS[0])
     parser.add_argument("--dtype", choices=["float32", "float16", "bfloat16"], default="float32", help="of the input")

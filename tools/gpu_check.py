@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[1]
+TOTAL_SECONDS = 19 * 60  # for all stages. The most valuable come first
 
 
 class Stage(NamedTuple):
@@ -39,12 +40,17 @@ def _sanitizer() -> str | None:
 def stages(out: Path) -> list[Stage]:
     python, sanitizer = [sys.executable, "-m"], _sanitizer()
     workers = ["-n", str(min(8, os.cpu_count() or 1))] if importlib.util.find_spec("xdist") else []
-    tests = [*python, "pytest", "-q", "--tb=short", *workers, "tests/kernels/test_cuda_device.py"]
-    bench = ["--device", "cuda", "--out", str(out), "--no-curves", "--against", "reference", "Conv3d"]
+    tests = [*python, "pytest", "-q", "--tb=short", *workers]
+    on_gpu, few_threads = ["--device", "cuda", "--out", str(out)], [("OMP_NUM_THREADS", "2")]
+    bench = [*on_gpu, "--no-curves", "--against", "reference", "Conv3d"]
+    no_monai = "" if importlib.util.find_spec("monai") else "MONAI is not installed"
     return [
         Stage("build", [*python, "tools.native_build"], 900, [("LRI_CUDA_BUILD", "1")]),
         Stage("check", [*python, "lri_cuda", "check"], 180),
-        Stage("tests", tests, 600, [("OMP_NUM_THREADS", "2")]),
+        Stage("half", [*python, "bench", "half", *on_gpu], 180),
+        Stage("tensor-cores", [*tests, "tests/kernels/test_tensor_core_device.py"], 240, few_threads),
+        Stage("training", [*python, "bench", "training", *on_gpu], 240, (), no_monai),
+        Stage("tests", [*tests, "tests/kernels/test_cuda_device.py"], 420, few_threads),
         *[
             Stage(
                 tool,
@@ -91,14 +97,17 @@ def run(stage: Stage) -> tuple[str, str]:
         return verdict, log.read()
 
 
-def check(chosen: Sequence[Stage], report: Path) -> bool:
+def check(chosen: Sequence[Stage], report: Path, seconds: float = TOTAL_SECONDS) -> bool:
     """The report is written again after each stage, so that an interruption loses little."""
     report.parent.mkdir(parents=True, exist_ok=True)
     summary, details = ["# lri-cuda: GPU check\n"], []
+    end = time.monotonic() + seconds
     for stage in chosen:
         print(f"{stage.name} ...", end=" ", flush=True)
         start = time.monotonic()
-        verdict, output = run(stage)
+        left = int(end - start)
+        late = "" if left > 0 else "the time for all stages was up. Run the rest with --skip"
+        verdict, output = run(stage._replace(seconds=min(stage.seconds, left), why_skipped=stage.why_skipped or late))
         print(line := f"{verdict} ({time.monotonic() - start:.0f} s)", flush=True)
         summary.append(f"- {stage.name}: {line}")
         details.append(f"\n## {stage.name}\n\n````\n{output.strip()}\n````")

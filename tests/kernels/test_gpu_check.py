@@ -7,6 +7,7 @@ import sys
 import pytest
 import torch
 
+from bench.__main__ import main as bench
 from lri_cuda._cli import diagnostics, main
 from lri_cuda._paths import extension
 from tools.gpu_check import Stage, check, stages
@@ -23,6 +24,14 @@ def test_rehearsal(tmp_path):
     more = {
         "check": [],
         "tests": ["-n0", "-p", "no:hypothesispytest", "-k", chosen],
+        "half": ["--repeats", "2", "--cases", "top-down", "--dtypes", "float16"],
+        "tensor-cores": [
+            "-n0",
+            "-p",
+            "no:hypothesispytest",
+            "-k",
+            "random_layer[3] or right_angles or (each_way and first)",
+        ],
         "speed": ["--repeats", "2", "--operators", "S-LRI", "G-LRI", "--cases", "texture", "wide3"],
         "memory": ["--cases", "texture"],
     }
@@ -47,7 +56,7 @@ def test_rehearsal(tmp_path):
         ("python_ref.turned_taps(3, layer.rotation_matrices)", "same device"),
         (
             "constants.upload = lambda table, _: torch.tensor(table[0]).to(table[1]).contiguous(); layer(x)",
-            "must be on cuda:0",
+            "taps must be on cuda:",
         ),
     ],
 )
@@ -59,6 +68,21 @@ def test_the_rehearsal_notices_a_tensor_on_the_wrong_device(code, message):
     )
     result = subprocess.run([sys.executable, "-c", start + code], cwd=ROOT, capture_output=True, text=True)
     assert message in result.stderr, result.stderr
+
+
+def test_the_training_step_is_timed_and_profiled(tmp_path):
+    command = next(stage.command for stage in stages(tmp_path) if stage.name == "training")
+    bench([*command[3:], "--device", "cpu", "--side", "8", "--levels", "3", "--repeats", "2", "--dtypes", "bfloat16"])
+    found = json.loads((tmp_path / "training.json").read_text())["results"]["bfloat16"]
+    assert set(found["ms"]) == set(found["MB"]) == {"original", "equivariant"}
+    assert any("lri_cuda" in name for name, *_ in found["profile"]["equivariant"])
+
+
+def test_it_ends_on_time(tmp_path):
+    hangs = Stage("hangs", [sys.executable, "-c", "import time; time.sleep(99)"], 99)
+    assert not check([hangs, hangs._replace(name="later")], tmp_path / "report.md", seconds=1.5)
+    assert "hangs: FAILED: stopped after 1 s" in (report := (tmp_path / "report.md").read_text())
+    assert "later: skipped" in report
 
 
 def test_it_goes_on_after_a_failed_stage(tmp_path):

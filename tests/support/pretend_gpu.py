@@ -137,7 +137,8 @@ def install():
     plain.checkpoint = functools.partial(plain.checkpoint, context_fn=lambda: (contextlib.nullcontext(), Placement()))
     torch.Tensor.device = property(lambda self: GPU if on_gpu(self) else CPU)
     torch.Tensor.is_cuda, torch.Tensor.is_cpu = property(on_gpu), property(lambda self: not on_gpu(self))
-    torch.Tensor.get_device, torch.Tensor.record_stream = lambda self: on_gpu(self) - 1, lambda self, stream: None
+    torch.Tensor.get_device = lambda self: emulator.SM_86 if on_gpu(self) else -1  # only the binding asks
+    torch.Tensor.record_stream = lambda self, stream: None
     answers = {
         "is_available": True, "device_count": 1, "current_device": 0,
         "get_device_name": "a pretend GPU", "is_bf16_supported": True,
