@@ -155,7 +155,7 @@ def install():
     torch.is_autocast_enabled = lambda device="cuda": autocast_enabled("cpu")
     torch.get_autocast_dtype = lambda device: autocast_dtype("cpu")
     limit._SIDE = 64
-    few = list(diagnostics._cases())[2::8]
+    few = [case for case in diagnostics._cases() if case[0] in ("SLRIConv3d strided", "SSBConv3d strided")]
     diagnostics._cases = lambda: few
     for name, case in cases.CASES.items():
         groups = min(case.groups, 2)
