@@ -103,7 +103,7 @@ def _pool(r: Sequence[Tensor], steering: Tensor) -> tuple[Tensor, Tensor, Tensor
     best, coset = torch.stack(peaks, -1).max(-1)
     lead, *tails_of_best = torch.stack(turns).gather(0, coset.expand(1, 3, *coset.shape))[0]
     one = torch.ones_like(best)
-    first_sign, second_sign = one.copysign(lead), one.copysign(torch.where(lead < 0, *tails_of_best[::-1]))
+    first_sign, second_sign = one.copysign(lead), one.copysign(tails_of_best[1].where(lead < 0, tails_of_best[0]))
     return best, coset, torch.stack([first_sign, second_sign, first_sign * second_sign])
 
 
