@@ -98,6 +98,12 @@ LRI_INLINE void transpose(Vec<T>* v) {
   }
 }
 
+// To and from bytes, GCC would convert lane by lane, unless it may go through 16 bits.
+template <class T>
+struct Shorts {
+  typedef int16_t Vector __attribute__((vector_size(2 * kLanes<T>)));
+};
+
 // The first `count` values from `from` on, as T; the other lanes are zero.
 template <class T, class S>
 LRI_INLINE Vec<T> load_some(const S* from, int64_t count) {
@@ -107,7 +113,8 @@ LRI_INLINE Vec<T> load_some(const S* from, int64_t count) {
     Stored stored;
     std::memcpy(&stored, from, sizeof stored);
     if constexpr (std::is_same_v<S, T>) return stored;
-    return __builtin_convertvector(__builtin_convertvector(stored, Mask<T>), Vec<T>);
+    const auto shorts = __builtin_convertvector(stored, typename Shorts<T>::Vector);
+    return __builtin_convertvector(__builtin_convertvector(shorts, Mask<T>), Vec<T>);
   }
   for (int i = 0; i < kLanes<T> && i < count; ++i) v[i] = T(from[i]);
   return v;
@@ -121,7 +128,9 @@ LRI_INLINE void store_some(Vec<T> v, S* to, int64_t count) {
   } else if constexpr (std::is_same_v<S, T>) {
     std::memcpy(to, &v, sizeof v);
   } else {
-    const Stored stored = __builtin_convertvector(__builtin_convertvector(v, Mask<T>), Stored);
+    const auto shorts =
+        __builtin_convertvector(__builtin_convertvector(v, Mask<T>), typename Shorts<T>::Vector);
+    const Stored stored = __builtin_convertvector(shorts, Stored);
     std::memcpy(to, &stored, sizeof stored);
   }
 }
