@@ -59,6 +59,9 @@ class Bispectrum(Pooling):
         sign = 1 - 2 * (values < 0).to(values.dtype)  # `sign` would lose the gradient at 0
         return sign * torch.log1p(sign * values)
 
+    def plain_maps(self, degree: int, given: int) -> int:
+        return super().plain_maps(degree, given) + sum((2 * a + 1) * (2 * b + 3) + 6 for a, b, _ in triples(degree))
+
     def multiply_adds(self, degree: int, cosets: int) -> int:
         # Equal degrees share their permutations.
         shared = {1: 6, 2: 2, 3: 1}

@@ -93,6 +93,10 @@ class Pooling(ABC):
     def pool(self, maps: Tensor, degree: int, absolute: bool) -> Tensor:
         """[B, filters, responses or orientations, voxels] -> [B, filters, channels, voxels], in plain PyTorch."""
 
+    def plain_maps(self, degree: int, given: int) -> int:
+        """How many maps `pool` and its gradient hold at once for one filter, if it is given this many."""
+        return 5 * given
+
     @abstractmethod
     def multiply_adds(self, degree: int, cosets: int) -> int:
         """What pooling one steerable filter at one voxel takes."""

@@ -19,7 +19,8 @@ from lri_cuda._geometry.harmonics import steering_blocks
 from lri_cuda._geometry.rotations import rotation_set
 from lri_cuda._kinds.records import constant
 
-_CHUNK_ELEMENTS = 2**24
+_CHUNK_ELEMENTS = 2**23  # in all the maps that one chunk has at once, on the CPU
+_MORE_ON_A_GPU = 4
 
 
 @cached
@@ -91,7 +92,8 @@ def _in_chunks(
     """Halves a padded input until a part needs few enough elements, of which one output takes `elements`."""
     window = config.window._replace(padding=(0,) * 6)
     grid = window.output_grid(x.shape[2:])
-    if len(x) * elements * math.prod(grid) <= _CHUNK_ELEMENTS or max(grid) == 1:
+    limit = _CHUNK_ELEMENTS * (1 if x.is_cpu else _MORE_ON_A_GPU)
+    if len(x) * elements * math.prod(grid) <= limit or max(grid) == 1:
         return evaluate(x, mask)
     axis = grid.index(max(grid))
     half, stride = grid[axis] // 2, config.stride[axis]
@@ -132,7 +134,9 @@ def forward(operands: Operands, config: Config, *, chunked: bool = True, recompu
                 return checkpoint(_evaluate, *arguments, use_reentrant=False, preserve_rng_state=False)
             return _evaluate(x, mask, kernels, steered, bias, config)
 
-        elements = config.filters * max(kernels.shape[1], orientations)
+        elements = config.filters * config.record.pooling.plain_maps(
+            config.degree, max(int(kernels.shape[1]), orientations)
+        )
         if dtype == torch.float64:  # its conv3d copies out every output's taps
             elements += x.shape[1] * math.prod(config.size)
         result = _in_chunks(evaluate, x, mask, config, elements) if chunked else evaluate(x, mask)

@@ -100,6 +100,38 @@ def test_work_that_is_split(name, threads):
         check(dtype, passes)
 
 
+IN_BLOCKS = {
+    "filters": Case(
+        GLRIConv3d, {"in_channels": 64, "out_channels": 31, "kernel_size": 3, "mirrors": True}, (2, 64, 3, 4, 5)
+    ),
+    "filters of each group, pooled": Case(
+        SSEConv3d,
+        {"in_channels": 16, "out_channels": 2 * 58, "kernel_size": 13, "max_degree": 8, "groups": 2},
+        (2, 16, 13, 14, 15),
+        "relu",
+        "weights",
+    ),
+    "groups": Case(
+        SRIPool3d,
+        {
+            "in_channels": 25,
+            "out_channels": 25,
+            "kernel_size": 3,
+            "groups": 25,
+            "max_degree": 8,
+            "rotations": 1152,
+            "mirrors": True,
+        },
+        (2, 25, 3, 3, 4),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", IN_BLOCKS)
+def test_a_layer_whose_tables_are_made_in_blocks(name):
+    Comparison(IN_BLOCKS[name])(torch.float64, "direct")
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_gradcheck(layer):
     module = Case(

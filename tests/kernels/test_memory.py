@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import itertools
 import os
 import re
 import subprocess
@@ -14,7 +15,10 @@ import torch
 import torch.nn.functional as F
 
 from lri_cuda import Ball, GLRIConv3d, SLRIConv3d, SSEConv3d, _caches
-from lri_cuda._paths import calls, choose, plain
+from lri_cuda._config import Operands
+from lri_cuda._paths import calls, choose, device, plain
+from lri_cuda._paths.kernels import Kernels
+from lri_cuda._paths.problem import Problem, Wanted
 from tests.support.cases import assert_near, random_rotations
 from tests.support.reference import reference
 from tools.native_build import ROOT
@@ -89,8 +93,8 @@ def test_a_thousand_steps_leak_nothing():
 
 
 @pytest.mark.skipif(not os.environ.get("LRI_CUDA_HUGE"), reason="needs 20 GB of memory: set LRI_CUDA_HUGE=1")
-@pytest.mark.parametrize("device", ["cpu", "cuda"][: 1 + torch.cuda.is_available()])
-def test_the_far_end_of_more_than_2_to_the_31_elements(device):
+@pytest.mark.parametrize("where", ["cpu", "cuda"][: 1 + torch.cuda.is_available()])
+def test_the_far_end_of_more_than_2_to_the_31_elements(where):
     def check(layer, x):
         corner = torch.randn(1, 1, 9, 9, 9, requires_grad=True)
         x[..., -9:, -9:, -9:] = corner.detach()
@@ -103,8 +107,58 @@ def test_the_far_end_of_more_than_2_to_the_31_elements(device):
             far.sum().backward()
             assert_near(x.grad[..., -9:, -9:, -9:], torch.autograd.grad(expected.sum(), corner)[0], 1e-5)
 
-    check(SLRIConv3d(1, 1, 3, stride=3, device=device), torch.zeros(1, 1, 1293, 1293, 1293, device=device))
-    check(SSEConv3d(1, 9, 3, device=device).requires_grad_(False), torch.zeros(1, 1, 630, 630, 630, device=device))
+    check(SLRIConv3d(1, 1, 3, stride=3, device=where), torch.zeros(1, 1, 1293, 1293, 1293, device=where))
+    check(SSEConv3d(1, 9, 3, device=where).requires_grad_(False), torch.zeros(1, 1, 630, 630, 630, device=where))
+
+
+WIDE_AND_LARGE = {
+    "G-LRI with mirrors": (lambda: GLRIConv3d(128, 128, 3, mirrors=True), (1, 128, 12, 12, 12)),
+    "G-LRI of size 5": (lambda: GLRIConv3d(64, 320, 5), (2, 64, 24, 24, 24)),
+    "a ball": (lambda: SSEConv3d(8, 8, Ball(8.0)), (2, 8, 64, 64, 64)),
+    "a stride": (lambda: SLRIConv3d(320, 320, 3, 2), (2, 320, 32, 32, 32)),
+    "many rotations": (lambda: SLRIConv3d(2, 256, 7, rotations=1152, mirrors=True), (2, 2, 40, 40, 40)),
+    "depthwise": (lambda: SLRIConv3d(768, 768, 7, groups=768, rotations=72), (1, 768, 24, 24, 24)),
+    "a first layer": (lambda: SLRIConv3d(1, 64, 4, rotations=144), (4, 1, 64, 64, 64)),
+}
+
+
+@pytest.mark.parametrize("name", WIDE_AND_LARGE)
+def test_every_pass_has_bounded_scratch_memory_on_any_number_of_threads(name):
+    build, shape = WIDE_AND_LARGE[name]
+    layer = build().requires_grad_(False)
+    operands = Operands(torch.empty(shape), *layer._filters(), None, None)
+    problem, sizes = Problem(operands, layer._config("none")), []
+    winner = torch.empty(problem.winner_layout[0], dtype=problem.winner_layout[1])
+    wanted = Wanted(True, True, problem.kind.steered)
+    for threads, each in itertools.product((1, 16, 256), (*choose.PASSES["forward"], *choose.PASSES["backward"])):
+        where = device.describe(torch.device("cpu"))._replace(threads=threads)
+        if each.backend != "cpu" or not each.gives(problem, wanted) or each.assess(problem, where).refusal:
+            continue
+        kernels = Kernels(each, problem, where)
+        kernels._run = lambda call, *_: sizes.append(call.workspace.nbytes)  # nothing needs to be computed
+        if each.direction == "forward":
+            kernels.forward(operands, winner)
+        else:
+            kernels.backward(operands, torch.empty(problem.result_shape), winner, wanted, False)
+        assert sizes[-1] <= 64e6, f"{each}, on {threads} threads"
+    assert len(sizes) >= 6
+
+
+PLAIN_PEAK = """
+import torch
+from bench import memory, timing
+from lri_cuda import SSBConv3d
+torch.set_num_threads(16)
+layer = SSBConv3d(1, 40, 7, padding=3, max_degree=5)
+timing.step(layer, torch.randn(1, 1, 4, 4, 4))()
+print(memory.growth(timing.step(layer, torch.randn(1, 1, 32, 32, 32)), torch.device("cpu")) / 1e6)
+"""
+
+
+@pytest.mark.slow
+def test_plain_pytorch_has_bounded_scratch_memory():
+    result = subprocess.run([sys.executable, "-c", PLAIN_PEAK], cwd=ROOT, capture_output=True, text=True)
+    assert float(result.stdout or "nan") < 64 + 11, result.stderr  # beside the output, and its copy in pieces
 
 
 PEAK = """

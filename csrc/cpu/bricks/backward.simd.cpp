@@ -255,13 +255,12 @@ void gather_tables(const Plan& plan, const FoldedBuffers& buffers, const std::ve
 }
 
 template <class T>
-void run(const Plan& plan, const FoldedBuffers& buffers, Arena& arena) {
+void run(const Plan& plan, const Place& place, const FoldedBuffers& buffers, Arena& arena) {
   Schedule<T> schedule(plan, arena);
   const Packed<T> packed(plan, arena, mixes(plan, buffers.want), buffers.want.grad_input);
   Winners<T> winners(plan.problem, arena);
-  std::vector<Worker<T>> workers;
-  const int threads = plan.threads;
-  for (int i = 0; i < threads; ++i) workers.emplace_back(plan, buffers, winners, arena);
+  auto workers = make_workers<Worker<T>>(plan.threads, kWorkerBytes, arena, plan, buffers, winners);
+  const int threads = int(workers.size());
   if (arena.only_counts()) return;
 
   if (plan.problem.keeps != Keeps::kNothing) winners.fill(static_cast<const T*>(buffers.steering));
@@ -269,11 +268,13 @@ void run(const Plan& plan, const FoldedBuffers& buffers, Arena& arena) {
   {
     schedule.skip_unmasked(buffers);
     packed.fill(plan, buffers);
-    if (buffers.want.grad_input) {
+    if (buffers.want.grad_input && !place.shares_input) {
       const FoldedProblem& p = plan.problem;
+      const int64_t planes = p.in_channels() * p.in[0], size = int64_t(p.in[1]) * p.in[2];
 #pragma omp for
-      for (int64_t plane = 0; plane < p.batch * p.groups * p.channels * p.in[0]; ++plane) {
-        clear(static_cast<T*>(buffers.grad_input) + plane * p.in[1] * p.in[2], int64_t(p.in[1]) * p.in[2]);
+      for (int64_t plane = 0; plane < p.batch * planes; ++plane) {
+        const int64_t first = (plane / planes * place.inputs + place.first_input) * p.in[0];
+        clear(static_cast<T*>(buffers.grad_input) + (first + plane % planes) * size, size);
       }
     }
     // Input gradients overlap, so threads stop after each task to add them in order.
@@ -284,13 +285,13 @@ void run(const Plan& plan, const FoldedBuffers& buffers, Arena& arena) {
       for (int i = 0; i < threads; ++i) {
         if (first == 0) workers[i].start();
         for (int64_t task = first + i; task < end && !buffers.interruption->happened(); task += threads)
-          workers[i].run(Task<T>(plan, schedule, task), packed);
+          workers[i].run(Task<T>(plan, place, schedule, task), packed);
       }
       if (!buffers.want.grad_input) continue;
 #pragma omp for schedule(static, 1)
       for (int i = 0; i < threads; ++i) {
         for (int64_t task = first; task < end && !buffers.interruption->happened(); ++task) {
-          Task<T>(plan, schedule, task)
+          Task<T>(plan, place, schedule, task)
               .add_staged(workers[task - first].grad_staged, static_cast<T*>(buffers.grad_input), i, threads);
         }
       }
@@ -305,8 +306,9 @@ void run(const Plan& plan, const FoldedBuffers& buffers, Arena& arena) {
 namespace lri::cpu::bricks {
 
 template <>
-void backward<LRI_VARIANT::Variant>(const Plan& plan, const FoldedBuffers& buffers, Arena& arena) {
-  LRI_VARIANT::bricks::run<LRI_VARIANT::Variant::Value>(plan, buffers, arena);
+void backward<LRI_VARIANT::Variant>(const Plan& plan, const Place& place, const FoldedBuffers& buffers,
+                                    Arena& arena) {
+  LRI_VARIANT::bricks::run<LRI_VARIANT::Variant::Value>(plan, place, buffers, arena);
 }
 
 }  // namespace lri::cpu::bricks

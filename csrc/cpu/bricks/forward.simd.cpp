@@ -138,34 +138,38 @@ class Worker {
 };
 
 template <class T>
-void run(const Plan& plan, const FoldedBuffers& buffers, Arena& arena) {
+void run(const Plan& plan, const Place& place, const FoldedBuffers& buffers, Arena& arena) {
   const FoldedProblem& p = plan.problem;
   Schedule<T> schedule(plan, arena);
   const Packed<T> packed(plan, arena, !gathers_responses(plan), false);
-  std::vector<Worker<T>> workers;
-  for (int i = 0; i < plan.threads; ++i) workers.emplace_back(plan, buffers, arena);
+  auto workers = make_workers<Worker<T>>(plan.threads, kWorkerBytes, arena, plan, buffers);
+  const int threads = int(workers.size());
   if (arena.only_counts()) return;
 
   std::atomic<int64_t> next{0};
-#pragma omp parallel num_threads(plan.threads) if (plan.threads > 1)
+#pragma omp parallel num_threads(threads) if (threads > 1)
   {
     schedule.skip_unmasked(buffers);
     packed.fill(plan, buffers);
 #pragma omp for schedule(static, 1) nowait
-    for (int i = 0; i < plan.threads; ++i) {
+    for (int i = 0; i < threads; ++i) {
       workers[i].start();
       // Sums must add up in the same order in every run. Maps go to whichever thread is free.
       const bool fixed = p.summed;
       for (int64_t task = fixed ? i : next++; task < schedule.tasks() && !buffers.interruption->happened();
-           task = fixed ? task + plan.threads : next++) {
-        workers[i].run(Task<T>(plan, schedule, task), packed);
+           task = fixed ? task + threads : next++) {
+        workers[i].run(Task<T>(plan, place, schedule, task), packed);
       }
     }
   }
-  if (p.summed) {
-    clear(buffers.sums, p.batch * p.sample_sums());
-    for (const Worker<T>& worker : workers) {
-      for (int64_t i = 0; i < p.batch * p.sample_sums(); ++i) buffers.sums[i] += worker.totals[i];
+  // Each block gives its own channels' sums, and the same one of the mask.
+  for (int64_t sample = 0; p.summed && sample < p.batch; ++sample) {
+    double* const sums = buffers.sums + sample * place.sample_sums(p);
+    for (int64_t i = 0; i < p.sample_sums(); ++i) {
+      double& sum =
+          sums[i + 1 < p.sample_sums() ? place.first_output * p.channel_sums + i : place.sample_sums(p) - 1];
+      sum = 0;
+      for (const Worker<T>& worker : workers) sum += worker.totals[sample * p.sample_sums() + i];
     }
   }
 }
@@ -176,8 +180,9 @@ void run(const Plan& plan, const FoldedBuffers& buffers, Arena& arena) {
 namespace lri::cpu::bricks {
 
 template <>
-void forward<LRI_VARIANT::Variant>(const Plan& plan, const FoldedBuffers& buffers, Arena& arena) {
-  LRI_VARIANT::bricks::run<LRI_VARIANT::Variant::Value>(plan, buffers, arena);
+void forward<LRI_VARIANT::Variant>(const Plan& plan, const Place& place, const FoldedBuffers& buffers,
+                                   Arena& arena) {
+  LRI_VARIANT::bricks::run<LRI_VARIANT::Variant::Value>(plan, place, buffers, arena);
 }
 
 }  // namespace lri::cpu::bricks

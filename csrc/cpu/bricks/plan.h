@@ -9,8 +9,8 @@
 
 #include <vector>
 
-#include "common/folded.h"
 #include "common/shapes.h"
+#include "cpu/bricks/blocks.h"
 
 namespace lri::cpu::bricks {
 
@@ -131,8 +131,8 @@ Plan make_plan(const FoldedProblem& problem, const BasisTables& tables, int vect
 
 // forward.simd.cpp and backward.simd.cpp define these for each variant.
 template <class Variant>
-void forward(const Plan& plan, const FoldedBuffers& buffers, Arena& arena);
+void forward(const Plan& plan, const Place& place, const FoldedBuffers& buffers, Arena& arena);
 template <class Variant>
-void backward(const Plan& plan, const FoldedBuffers& buffers, Arena& arena);
+void backward(const Plan& plan, const Place& place, const FoldedBuffers& buffers, Arena& arena);
 
 }  // namespace lri::cpu::bricks

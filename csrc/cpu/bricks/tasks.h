@@ -87,12 +87,13 @@ struct Task {
   static constexpr int kL = kLanes<T>;
   const Plan& plan;
   const FoldedProblem& p;
+  const Place& place;
   int64_t group;
   int lanes;  // that have a brick; the others repeat the last, and their results are dropped
   Brick brick[kL];
 
-  Task(const Plan& plan, const Schedule<T>& schedule, int64_t index)
-      : plan(plan), p(plan.problem), group(index / schedule.group_tasks()) {
+  Task(const Plan& plan, const Place& place, const Schedule<T>& schedule, int64_t index)
+      : plan(plan), p(plan.problem), place(place), group(index / schedule.group_tasks()) {
     const int64_t first = index % schedule.group_tasks() * kL;
     lanes = int(smaller<int64_t>(kL, schedule.bricks() - first));
     for (int lane = 0; lane < kL; ++lane) brick[lane] = schedule.brick(first + smaller(lane, lanes - 1));
@@ -101,10 +102,11 @@ struct Task {
   int64_t first_tap(int lane, int a) const { return brick[lane].origin[a] * p.stride[a] - p.padding[a]; }
   bool inside(int a, int64_t coordinate) const { return coordinate >= 0 && coordinate < plan.axis[a].limit; }
   int64_t input_map(int lane, int channel) const {
-    return ((brick[lane].sample * p.groups + group) * p.channels + channel) * p.in_volume();
+    return (brick[lane].sample * place.inputs + place.first_input + group * p.channels + channel) *
+           p.in_volume();
   }
   int64_t output_channel(int lane, int channel) const {
-    return brick[lane].sample * p.out_channels() + group * p.outputs + channel;
+    return brick[lane].sample * place.outputs + place.first_output + group * p.outputs + channel;
   }
 
   // Whether a staged line is a run of consecutive input voxels.
@@ -134,8 +136,8 @@ struct Task {
     const bool dense = dense_lines();
     // Whole vectors are read wherever they stay inside the tensor; what lies outside the brick is masked off.
     const int64_t lowest = -*std::min_element(base, base + kL);
-    const int64_t highest = p.batch * p.groups * p.channels * p.in_volume() -
-                            *std::max_element(base, base + kL) - round_up(width, kL);
+    const int64_t highest =
+        p.batch * place.inputs * p.in_volume() - *std::max_element(base, base + kL) - round_up(width, kL);
     for (int64_t c = 0; c < p.channels; ++c) {
       for (int d = 0; d < axis[0].extent(); ++d) {
         for (int h = 0; h < axis[1].extent(); ++h, staged += width) {
@@ -266,8 +268,15 @@ struct Task {
       S* to[kL];
       for (int lane = 0; lane < kL; ++lane)
         to[lane] = tensor + output_channel(lane, 0) * volume + offsets[lane];
+      const int whole = int(*std::min_element(counts, counts + kL)) / kL * kL;  // in every lane
       for (int c = 0; c < p.outputs; ++c) {
-        for (int w = 0; w < width; w += kL) {
+        for (int w = 0; w < whole; w += kL) {
+          Vec<T> block[kL];
+          split_lanes<T>(values + c * positions + position + w, kL, block);
+          LRI_UNROLL
+          for (int lane = 0; lane < kL; ++lane) store_some<T>(block[lane], to[lane] + c * volume + w, kL);
+        }
+        for (int w = whole; w < width; w += kL) {
           Vec<T> block[kL];
           split_lanes<T>(values + c * positions + position + w, width - w, block);
           for (int lane = 0; lane < kL; ++lane)

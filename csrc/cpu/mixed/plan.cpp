@@ -6,12 +6,11 @@
 #include <limits>
 
 #include "common/stencils.h"
+#include "cpu/scratch.h"
 
 namespace lri::cpu::mixed {
 namespace {
 
-constexpr double kWorkerBytes = 44 << 20;    // the scratch memory of all workers
-constexpr double kGradientBytes = 16 << 20;  // all copies of the weights' gradient
 constexpr double kCacheBytes = 2 << 20;
 constexpr int kLongestSide = 64, kMostVectorBytes = 64;
 
@@ -85,9 +84,9 @@ Cut choose_cut(const Plan& plan, const Cycles& cycles, int threads, bool backwar
   const int* grid = backward ? p.in : p.out;
   const int bytes = plan.vector_bytes, longest = p.masked ? 12 : kLongestSide;
   // Each team but the first has a copy of the weights' gradient.
-  const double copies =
-      backward ? 1 + kGradientBytes * plan.lanes / bytes / p.groups / p.filters / p.channels / p.parameters()
-               : threads;
+  const double copies = backward ? 1 + double(kTableBytes) * plan.lanes / bytes / p.groups / p.filters /
+                                           p.channels / p.parameters()
+                                 : threads;
   double least = std::numeric_limits<double>::infinity();
   Cut best{{1, 1, 1}, {grid[0], grid[1], grid[2]}, 1, 1};
   for (int d : sides(grid[0], longest)) {
