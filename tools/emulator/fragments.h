@@ -50,13 +50,16 @@ struct Product {
     }
   }
 
-  // A lane's four sums. A GPU may differ in their last bits.
+  // A lane's four sums. Tensor cores are reported to round them towards zero. A GPU may differ in their last
+  // bits.
   std::array<float, 4> added_to(std::array<float, 4> sums, int lane) const {
     for (int k = 0; k < 4; ++k) {
       const float *row = left[lane / 4 + k / 2 * 8], *column = right[lane % 4 * 2 + k % 2];
       double sum = sums[k];
       for (int n = 0; n < 16; ++n) sum += double(row[n]) * column[n];
-      sums[k] = float(sum);
+      constexpr int kDroppedBits = 29;
+      sums[k] = float(
+          __builtin_bit_cast(double, __builtin_bit_cast(uint64_t, sum) >> kDroppedBits << kDroppedBits));
     }
     return sums;
   }

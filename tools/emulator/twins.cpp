@@ -97,6 +97,12 @@ uint32_t load_matrix(const void* row, bool transposed) {
   return matrix_of(exchange_rows(row, 8), transposed);
 }
 
+uint32_t warp_maximum(uint32_t value) {
+  const emulator::Offer* all = emulator::exchange({{value}});
+  for (int other = 0; other < kLanes; ++other) value = std::max(value, all[other].words[0]);
+  return value;
+}
+
 uint32_t transpose(uint32_t matrix) {
   const emulator::Offer* all = emulator::exchange({{matrix}});
   return fragments::of_matrix([&](int row, int t) { return all[4 * row + t].words[0]; }, lane(), true);

@@ -144,6 +144,24 @@ void select(Warp& w, const Instruction& i, const Lanes<uint32_t>& a, const Lanes
   w.put(i[0], [&, first = w.holds(i[3])](int l) { return bit(first, l) ? a[l] : b[l]; });
 }
 
+void predicates_to_bits(Warp& w, const Instruction& i) {
+  const auto rest = w.bits(i[2]);
+  const Mask* const predicates = w.predicates + (i.opcode == "UP2UR" ? kUniformPredicate : 0);
+  w.put(i[0], [&, chosen = uint32_t(i[3].value)](int l) {
+    uint32_t all = 0;
+    for (int k = 0; k < kTrue; ++k) all |= bit(predicates[k], l) << k;
+    return (rest[l] & ~chosen) | (all & chosen);
+  });
+}
+
+// It may also give the mask of the lanes in a first operand.
+void vote(Warp& w, const Instruction& i) {
+  const size_t last = i.operands.size() - 1;
+  const Mask lanes = w.holds(i[last]) & w.active;
+  if (last == 2) w.put(i[0], [&](int) { return lanes; });
+  w.set(i[last - 1], (HAS("ANY") ? lanes != 0 : lanes == w.active) ? ~0u : 0);
+}
+
 void special_register(Warp& w, const Instruction& i) {
   const std::string& name = i[1].text;
   if (name == "SR_TID.X") return w.put(i[0], [&](int l) { return kLanes * w.index + l; });
@@ -249,15 +267,8 @@ const std::vector<Meaning> kArithmetic = {
        w.set(i[0], look_up(a, b, c, i[5].value));
        w.set(i[1], look_up(a, b, c, i[6].value));
      }},
-    {"P2R", "",
-     [](WARP_AND_INSTRUCTION) {
-       const auto rest = w.bits(i[2]);
-       w.put(i[0], [&, chosen = uint32_t(i[3].value)](int l) {
-         uint32_t all = 0;
-         for (int k = 0; k < kTrue; ++k) all |= bit(w.predicates[k], l) << k;
-         return (rest[l] & ~chosen) | (all & chosen);
-       });
-     }},
+    {"P2R", "", predicates_to_bits},
+    {"UP2UR", "", predicates_to_bits},
     {"R2P", "",
      [](WARP_AND_INSTRUCTION) {
        const auto v = w.bits(i[1]);
@@ -285,6 +296,14 @@ const std::vector<Meaning> kArithmetic = {
      }},
     {"F2FP", "F16 BF16 F32",
      LANEWISE(floats, 2, fragments::narrow(a, HAS("BF16")) << 16 | fragments::narrow(b, HAS("BF16")))},
+    {"VOTE", "ANY", vote},
+    {"VOTEU", "ANY", vote},
+    {"REDUX", "MAX",
+     [](WARP_AND_INSTRUCTION) {
+       if (!HAS("MAX") || w.active != ~0u) throw std::runtime_error("unknown form of REDUX");
+       const auto v = w.bits(i[1]);
+       w.put(i[0], [largest = *std::max_element(v.begin(), v.end())](int) { return largest; });
+     }},
     {"SHFL", "BFLY IDX",
      [](WARP_AND_INSTRUCTION) {
        if (!HAS("BFLY IDX") || i[4].value != 31) throw std::runtime_error("unknown form of SHFL");

@@ -23,7 +23,7 @@ Mask chosen(const Warp& w, const Instruction& i) {
 // The lanes that must all have arrived before this instruction can run.
 Mask awaited(const Warp& w, const Instruction& i) {
   if (i.opcode == "BSYNC") return w.convergence[i[0].index] & w.alive;
-  for (const char* collective : {"WARPSYNC", "BAR", "SHFL", "HMMA", "LDSM", "MOVM"})
+  for (const char* collective : {"WARPSYNC", "BAR", "SHFL", "HMMA", "LDSM", "MOVM", "VOTE", "VOTEU", "REDUX"})
     if (i.opcode == collective) return w.alive;
   return 0;
 }
