@@ -55,14 +55,15 @@ def _launches(
     with machine.running():  # a pass may check itself when it is planned, so those launches must be whole
         call = calls.prepare(operands, layer._config("none"))
     with machine.running(0):
-        output, winner, _ = call.forward(operands, keep=True)
+        output, winner, slopes = call.forward(operands, keep=True)
     assert winner is not None
     forward, keeping = (counted(lambda keep=keep: call.forward(operands, keep)) for keep in (False, True))
     # Only sampled blocks ran, so the backward pass gets winners that are spread as those of noise are.
     winner.random_(1, 2 * len(call.problem.rotations.order) + 1)
     output.uniform_(-1, 1)
+    slopes = torch.empty(0) if slopes is None else slopes.fill_(1 / 3)  # as if responses had been kept
     wanted = case.input_gradient, True, True, False
-    backward = counted(lambda: call.backward(operands, output, winner, torch.empty(0), wanted, any_layout=True))
+    backward = counted(lambda: call.backward(operands, output, winner, slopes, wanted, any_layout=True))
     return output.numel(), forward, keeping + backward
 
 

@@ -84,7 +84,7 @@ def _overhead() -> list[Row]:
         operands = Operands(x, *layer._filters(), layer.bias, None)
         call, output = calls.prepare(operands, layer._config("none")), layer(x)
         assert isinstance(call, calls.FusedCall)
-        bound = call.kernels.kernel.forward(*operands, output, None, 0)
+        bound = call.kernels.kernel.forward(*operands, output, None, 0, None)
         whole, bare = [], []
         for _ in range(2000):
             start = time.perf_counter()

@@ -43,12 +43,15 @@ def stages(out: Path) -> list[Stage]:
     tests = [*python, "pytest", "-q", "--tb=short", *workers]
     on_gpu, few_threads = ["--device", "cuda", "--out", str(out)], [("OMP_NUM_THREADS", "2")]
     bench = [*on_gpu, "--no-curves", "--against", "reference", "Conv3d"]
+    paper = [*bench, "--cases", "texture", "nodule", "--out", str(out / "paper")]
     no_monai = "" if importlib.util.find_spec("monai") else "MONAI is not installed"
     return [
         Stage("build", [*python, "tools.native_build"], 900, [("LRI_CUDA_BUILD", "1")]),
         Stage("check", [*python, "lri_cuda", "check"], 180),
+        Stage("paper", [*python, "bench", "speed", *paper], 150),
         Stage("half", [*python, "bench", "half", *on_gpu], 180),
         Stage("tensor-cores", [*tests, "tests/kernels/test_tensor_core_device.py"], 240, few_threads),
+        Stage("narrow", [*tests, "tests/kernels/test_narrow_device.py"], 180, few_threads),
         Stage("training", [*python, "bench", "training", *on_gpu], 240, (), no_monai),
         Stage("tests", [*tests, "tests/kernels/test_cuda_device.py"], 420, few_threads),
         *[

@@ -50,6 +50,7 @@ FAULTS = {
     "wrong_chain_rule": Fault(
         "tensor_cores/collect.cu", "kAxialFactor * 3 * last", "kAxialFactor * 2 * last", "is off by", ("first layer",)
     ),
+    "odd_along_d_unsigned": Fault("narrow/tables.cu", "h.parity & 1 ? -sum : sum", "sum", "is off by", ("size 7",)),
 }
 # Edits to the twins in fragments.h, which the probes must notice.
 TWIN_FAULTS = {
@@ -113,10 +114,10 @@ def _add_interpreter(module: Module, toolkit: Toolkit, architecture: int, twins:
 
 
 def interpreter(toolkit: Toolkit, architecture: int = 90) -> Module:
-    """nvcc's own objects, interpreted. For sm_80 it has only the tensor-core kernels, whose source differs there."""
+    """nvcc's own objects, interpreted. For sm_80 it has only the kernels that use the tensor cores."""
     module, sources = Module(f"interpreter{architecture}"), cuda_sources()
     if architecture == 80:
-        sources = [source for source in sources if source.parent.name in ("cuda", "tensor_cores")]
+        sources = [source for source in sources if source.parent.name in ("cuda", "tensor_cores", "narrow")]
     module.add_cuda_objects(toolkit, [f"sm_{architecture}"], sources)
     module.declare_cuda(f"interpreted sm_{architecture}", "-DLRI_EMULATED")
     return _add_interpreter(module, toolkit, architecture).add_binding()

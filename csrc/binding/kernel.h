@@ -41,7 +41,8 @@ class Kernel {
   }
 
   BoundCall forward(py::handle input, py::handle weight, py::handle coefficients, py::handle bias,
-                    py::handle mask, py::handle output, py::handle winner, uintptr_t stream) const {
+                    py::handle mask, py::handle output, py::handle winner, uintptr_t stream,
+                    py::handle responses) const {
     require(direction_ == Direction::kForward, "this is a backward pass");
     Buffers b = operands(input, weight, coefficients, bias, mask);
     if (p_.summed) {
@@ -54,14 +55,17 @@ class Kernel {
       b.winner = data(winner, "winner", winner_type(), output_size());
       if (memory_ == kHost) prefer_huge_pages(b.winner, output_size());
     }
-    const auto tensors = py::make_tuple(input, weight, coefficients, bias, mask, output, winner, tables_);
+    b.responses = kept(responses);
+    const auto tensors =
+        py::make_tuple(input, weight, coefficients, bias, mask, output, winner, responses, tables_);
     return {pass_, b, tensors, memory_, reinterpret_cast<void*>(stream)};
   }
 
   // A gradient that isn't wanted is None.
   BoundCall backward(py::handle input, py::handle weight, py::handle coefficients, py::handle bias,
                      py::handle mask, py::handle winner, py::handle grad_output, py::handle grad_input,
-                     py::handle grad_weight, py::handle grad_coefficients, uintptr_t stream) const {
+                     py::handle grad_weight, py::handle grad_coefficients, uintptr_t stream,
+                     py::handle responses) const {
     require(direction_ == Direction::kBackward, "this is a forward pass");
     Buffers b = operands(input, weight, coefficients, bias, mask);
     const int64_t means = p_.batch * p_.out_channels();
@@ -83,8 +87,9 @@ class Kernel {
     if (b.want.grad_coefficients)
       b.grad_coefficients =
           data(grad_coefficients, "grad_coefficients", compute_type(), p_.coefficients_size());
+    b.responses = kept(responses);
     const auto tensors = py::make_tuple(input, weight, coefficients, bias, mask, winner, grad_output,
-                                        grad_input, grad_weight, grad_coefficients, tables_);
+                                        responses, grad_input, grad_weight, grad_coefficients, tables_);
     return {pass_, b, tensors, memory_, reinterpret_cast<void*>(stream)};
   }
 
@@ -109,6 +114,15 @@ class Kernel {
     void* const pointer = data(tensor, name, torch_.dtype(type), size, any_strides);
     if (memory_ == kHost) prefer_huge_pages(pointer, size * bytes_of(type));
     return pointer;
+  }
+
+  float* kept(py::handle responses) const {
+    if (responses.is_none()) return nullptr;
+    const int64_t floats = kKeptHeader + output_size() * p_.responses();
+    void* const pointer = data(responses, "responses", torch_.float64, ceil_div<int64_t>(floats, 2));
+    require(reinterpret_cast<uintptr_t>(pointer) % (4 * kKeptHeader) == 0,
+            "responses must be aligned to 16 bytes");
+    return static_cast<float*>(pointer);
   }
 
   Buffers operands(py::handle input, py::handle weight, py::handle coefficients, py::handle bias,

@@ -39,6 +39,8 @@ constexpr int kMaxResponses = (kMaxDegree + 1) * (kMaxDegree + 1);
 // the ReLU. The second is the slope by the bias.
 constexpr int kMeanSums = 2;
 
+constexpr int kKeptHeader = 4;
+
 // The filters are radial profiles times spherical harmonics, or free cubic kernels.
 enum class Family { kHarmonic, kFree };
 
@@ -149,10 +151,11 @@ struct Buffers {
   const void* mask;          // [batch, out]
   void* output;              // [batch, out_channels, out]
   void* winner;              // as the output, in one or two bytes: see winner.h
-  double* sums;              // [batch, sample_sums]
-  const int32_t* chosen;     // [batch, out_channels]: see Keeps::kChoice
-  const void* grad_output;   // as the output, or [batch, out_channels] if the problem is summed
-  void* grad_input;          // as the input. Contiguous, or channels-last if the next field is set
+  float* responses;  // kKeptHeader words, then room for each output's. Or null: see lri_cuda/_paths/kept.py
+  double* sums;      // [batch, sample_sums]
+  const int32_t* chosen;    // [batch, out_channels]: see Keeps::kChoice
+  const void* grad_output;  // as the output, or [batch, out_channels] if the problem is summed
+  void* grad_input;         // as the input. Contiguous, or channels-last if the next field is set
   bool channels_last_gradient;
   void* grad_weight;
   void* grad_coefficients;

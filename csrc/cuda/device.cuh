@@ -47,6 +47,22 @@ LRI_DEVICE I opaque(I value) {
 LRI_DEVICE int lane() { return opaque(threadIdx.x) % kWarp; }
 LRI_DEVICE int warp() { return opaque(threadIdx.x) / kWarp; }
 
+// A lane's place in a fragment of `mma`.
+LRI_DEVICE int lane_row() { return lane() / 4; }
+LRI_DEVICE int lane_pair() { return lane() % 4; }
+
+// Where each block owns one of some groups of filters, and shares its tiles with the others that own it.
+template <class Tiling>
+LRI_DEVICE int own_group(const Tiling& tiling) {
+  return blockIdx.x % uint32_t(tiling.groups);
+}
+template <class Tiling>
+LRI_DEVICE int own_sharer(const Tiling& tiling) {
+  return blockIdx.x / uint32_t(tiling.groups);
+}
+
+LRI_DEVICE bool within(int index, int count) { return uint32_t(index) < uint32_t(count); }
+
 // Takes the lowest digit, in base `count`, off an index.
 template <class I, class Count>
 LRI_DEVICE Count split(I& index, Count count) {

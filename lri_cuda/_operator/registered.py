@@ -18,7 +18,7 @@ from torch.utils.flop_counter import register_flop_formula
 from lri_cuda import _torch_private as private
 from lri_cuda._config import Config, Operands
 from lri_cuda._config.checks import check
-from lri_cuda._paths import calls, choose, extension, plain
+from lri_cuda._paths import calls, choose, extension, kept, plain
 from lri_cuda._paths.flops import multiply_adds
 from lri_cuda._paths.problem import winner_layout
 
@@ -97,7 +97,7 @@ def _keeping_fake(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     (x, *_), config = _split(arguments)
     result = _forward_fake(*arguments)
     shape, dtype = winner_layout(config, x.shape)
-    slopes = x.new_empty((2, *result.shape) if config.pooled else 0, dtype=torch.float64)
+    slopes = x.new_empty(kept.slopes_shape(config, x.shape, x.is_cuda), dtype=torch.float64)
     return result, x.new_empty(shape, dtype=dtype), slopes
 
 
@@ -108,7 +108,7 @@ def _backward(grad: Tensor, winner: Tensor, slopes: Tensor, wanted: list[bool], 
     expected = (
         ("grad", grad, problem.result_shape, operands.input.dtype),
         ("winner", winner, *problem.winner_layout),
-        ("slopes", slopes, (2, *problem.result_shape) if problem.config.pooled else (0,), torch.float64),
+        ("slopes", slopes, call.slopes_shape, torch.float64),
     )
     for name, tensor, shape, dtype in expected:
         found = None if tensor is None else (tensor.shape, tensor.dtype, tensor.device, tensor.layout)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from torch import Tensor
 from lri_cuda import _torch_private as private
 from lri_cuda._caches import Cache
 from lri_cuda._config import Config, Operands
-from lri_cuda._paths import choose, device, extension, plain
+from lri_cuda._paths import choose, device, extension, kept, plain
 from lri_cuda._paths.constants import constants_for
 from lri_cuda._paths.kernels import Kernels, contiguous
 from lri_cuda._paths.passes import BACKWARD, FORWARD, Pass
@@ -26,7 +27,8 @@ plans: Cache[Any] = Cache(128 << 20, lambda plan: plan.nbytes + _PLAN_OVERHEAD_B
 class Forward(NamedTuple):
     result: Tensor
     winner: Tensor | None
-    # [2, B, out]: the derivatives of a pooled result by one output voxel of unit weight, and by the bias.
+    # [2, B, out]: the derivatives of a pooled result by one output voxel of unit weight, and by the bias. Where
+    # responses are kept, it is flat and holds those too.
     slopes: Tensor | None
 
 
@@ -34,6 +36,8 @@ class FusedCall:
     def __init__(self, key: Hashable, problem: Problem, where: device.Device, forward: Pass) -> None:
         self._key, self.problem, self._where = key, problem, where
         self.kernels = Kernels(forward, problem, where)
+        sizes = problem.config, problem.input_shape, where.backend == "cuda"
+        self._room, self.slopes_shape = kept.room(*sizes), kept.slopes_shape(*sizes)
         # A backward pass is planned when it is first needed. That may be while a CUDA graph is being captured, when
         # nothing can be uploaded. So on a GPU, the tables of each that it might be are held from the start.
         later = self._backward_passes() if problem.location.type == "cuda" else ()
@@ -46,8 +50,11 @@ class FusedCall:
         )
         # Nothing is timed for a backward pass that may never run. In a capture, that is also the choice.
         untimed = self._where._replace(timed=False)
-        choices = (choose.choose(BACKWARD, self.problem, untimed, wanted) for wanted in requests if any(wanted))
-        return {choice.chosen for choice in choices if choice.chosen is not None}
+        found: set[Pass | None] = set()
+        for wanted in filter(any, requests):
+            with contextlib.suppress(choose.RefusedError):  # it is raised again if those gradients are wanted
+                found.add(choose.choose(BACKWARD, self.problem, untimed, wanted).chosen)
+        return {each for each in found if each is not None}
 
     def backward_kernels(self, wanted: Wanted) -> Kernels | PlainCall:
         def plan() -> Kernels | PlainCall:
@@ -64,12 +71,23 @@ class FusedCall:
         if config.reduce == "argmax" and winner is not None:
             self.kernels.forward(operands, winner)
             return Forward(self.kernels.orientations(winner), None, None)
-        result = self.kernels.forward(operands, winner)
+        saved = slopes = responses = None
+        if keep and (config.pooled or self._room):
+            saved = operands.input.new_empty(self.slopes_shape, dtype=torch.float64)
+            slopes, responses = self._parts(saved)
+        if responses is not None and not self.kernels.chosen.keeps_responses:
+            responses[:1].zero_()
+        result = self.kernels.forward(operands, winner, responses)
         if config.pooled:
-            return self._means(result, operands.bias, winner, keep)
-        return Forward(contiguous(result, self.problem.dtype), winner, None)
+            return Forward(*self._means(result, operands.bias, winner, slopes), saved)
+        return Forward(contiguous(result, self.problem.dtype), winner, saved)
 
-    def _means(self, sums: Tensor, bias: Tensor | None, winner: Tensor | None, keep: bool) -> Forward:
+    def _parts(self, saved: Tensor) -> tuple[Tensor, Tensor | None]:
+        return kept.parts(saved, self._room, self.problem.batch) if self._room else (saved, None)
+
+    def _means(
+        self, sums: Tensor, bias: Tensor | None, winner: Tensor | None, slopes: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
         config, total = self.problem.config, sums[:, -1:]
         scale = total.reciprocal().masked_fill_(total == 0, 0)
         means = (sums[:, :-1] * scale).view(len(sums), config.out_channels, -1)
@@ -80,8 +98,9 @@ class FusedCall:
                 value = value + share * bias
         else:
             value, share = means.unbind(dim=2)
-        slopes = torch.stack([scale.expand_as(value), share.expand_as(value)]) if keep else None
-        return Forward(value.to(self.problem.dtype, copy=True, memory_format=torch.contiguous_format), winner, slopes)
+        if slopes is not None:
+            torch.stack([scale.expand_as(value), share.expand_as(value)], out=slopes)
+        return value.to(self.problem.dtype, copy=True, memory_format=torch.contiguous_format), winner
 
     def backward(
         self,
@@ -96,7 +115,7 @@ class FusedCall:
 
         They are contiguous, unless `any_layout` lets the input's be channels-last, as the input is.
         """
-        pooled, grad_bias = self.problem.config.pooled, None
+        pooled, grad_bias, (slopes, responses) = self.problem.config.pooled, None, self._parts(slopes)
         if wanted[3] and operands.bias is not None:
             total = (grad * slopes[1]).sum(0) if pooled else grad.sum((0, 2, 3, 4), dtype=self.problem.table_dtype)
             grad_bias = total.to(operands.bias.dtype)
@@ -107,7 +126,7 @@ class FusedCall:
         if isinstance(kernels, PlainCall):
             return kernels.backward(operands, grad, winner, slopes, wanted)
         return [
-            *kernels.backward(operands, grad * slopes[0] if pooled else grad, winner, request, any_layout),
+            *kernels.backward(operands, grad * slopes[0] if pooled else grad, winner, request, any_layout, responses),
             grad_bias,
         ]
 
@@ -119,6 +138,7 @@ class PlainCall:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.slopes_shape = kept.slopes_shape(problem.config, problem.input_shape, problem.location.type == "cuda")
 
     def forward(self, operands: Operands, keep: bool) -> Forward:
         config, (shape, dtype) = self.problem.config, self.problem.winner_layout
@@ -126,7 +146,7 @@ class PlainCall:
             result = plain.forward(operands, config).contiguous()
         if not keep:
             return Forward(result, None, None)
-        slopes = result.new_zeros((2, *result.shape), dtype=torch.float64) if config.pooled else None
+        slopes = result.new_zeros(self.slopes_shape, dtype=torch.float64) if any(self.slopes_shape) else None
         return Forward(result, result.new_zeros(shape, dtype=dtype), slopes)
 
     def backward(

@@ -7,13 +7,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from lri_cuda._paths import cpu_bricks, cpu_mixed, cuda_mixed, cuda_tensor_cores, cuda_tiles, self_check, timing
+from lri_cuda._paths import (
+    cpu_bricks,
+    cpu_mixed,
+    cuda_mixed,
+    cuda_narrow,
+    cuda_tensor_cores,
+    cuda_tiles,
+    self_check,
+    timing,
+)
 from lri_cuda._paths.device import Device
-from lri_cuda._paths.passes import BACKWARD, FORWARD, Pass
+from lri_cuda._paths.passes import BACKWARD, FORWARD, Assessment, Pass
 from lri_cuda._paths.problem import Problem, Wanted
 from lri_cuda._warnings import warn_once
 
-FAMILIES = (cpu_bricks, cpu_mixed, cuda_tiles, cuda_mixed, cuda_tensor_cores)
+FAMILIES = (cpu_bricks, cpu_mixed, cuda_tiles, cuda_mixed, cuda_tensor_cores, cuda_narrow)
 PASSES: dict[str, list[Pass]] = {
     direction: [each for family in FAMILIES for each in family.PASSES if each.direction == direction]
     for direction in (FORWARD, BACKWARD)
@@ -67,14 +76,20 @@ class Choice(NamedTuple):
             warn_of_slow(words, self.reason)
 
 
-def _forced_choice(name: str, passes: list[Pass], problem: Problem, device: Device) -> Choice:
+def _assess(each: Pass, problem: Problem, device: Device, wanted: Wanted) -> Assessment:
+    return (
+        each.assess(problem, device) if each.gives(problem, wanted) else Assessment("it doesn't give these gradients")
+    )
+
+
+def _forced_choice(name: str, passes: list[Pass], problem: Problem, device: Device, wanted: Wanted) -> Choice:
     because = "_LRI_CUDA_PATH asks for it"
     if name == PLAIN:
         return Choice(None, because)
     named = {each.name: each for each in passes}
     if name not in named:
         raise ValueError(f"_LRI_CUDA_PATH must name one of {', '.join([*named, PLAIN])} on this device, got {name!r}")
-    if refusal := named[name].assess(problem, device).refusal:
+    if refusal := _assess(named[name], problem, device, wanted).refusal:
         raise RefusedError(f"_LRI_CUDA_PATH asks for the {named[name]} pass, but {refusal}")
     return Choice(named[name], because if named[name].slow else "")
 
@@ -102,8 +117,8 @@ def choose(direction: str, problem: Problem, device: Device, wanted: Wanted) -> 
     """
     passes = [each for each in PASSES[direction] if each.backend == device.backend]
     if name := getattr(forced, direction):
-        return _forced_choice(name, passes, problem, device)
-    found = {each: each.assess(problem, device) for each in passes}
+        return _forced_choice(name, passes, problem, device, wanted)
+    found = {each: _assess(each, problem, device, wanted) for each in passes}
     # A pass that only lacks memory is ranked too, since the user is told if it would have won.
     able = [each for each in passes if not found[each].refusal or found[each].lacks_memory]
     fast = sorted(

@@ -30,6 +30,7 @@ def _covered(grid: Sequence[int], rows: int, start: int) -> int:
 class TensorCores(Pass):
     family, backend, name = "cuda_tensor_cores", "cuda", "tensor_cores"
     checked_against = "mixed"
+    fewest_checked_outputs = 8  # with fewer, the error of the coefficients' gradient would be a matter of luck
 
     def assess(self, problem: Problem, device: Device) -> Assessment:
         if not device.fused_half:

@@ -59,7 +59,7 @@ class Kernels:
             None if mask is None else contiguous(mask, torch.bool if mask.dtype is torch.bool else dtype),
         )
 
-    def forward(self, operands: Operands, winner: Tensor | None) -> Tensor:
+    def forward(self, operands: Operands, winner: Tensor | None, responses: Tensor | None = None) -> Tensor:
         """The output map, or the sums over space. It fills `winner`, if there is one."""
         problem = self.problem
         if problem.config.pooled:
@@ -68,7 +68,7 @@ class Kernels:
             result = operands.input.new_empty(problem.result_shape, dtype=self._storage)
         with self._stream() as stream:
             given = self.converted(operands)
-            self._run(self.kernel.forward(*given, result, winner, stream), given.input, None, _NOTHING)
+            self._run(self.kernel.forward(*given, result, winner, stream, responses), given.input, None, _NOTHING)
         return result
 
     def orientations(self, winner: Tensor) -> Tensor:
@@ -83,7 +83,13 @@ class Kernels:
         return torch.empty_like(x, dtype=self._gradient_dtype, memory_format=layout)
 
     def backward(
-        self, operands: Operands, grad: Tensor, winner: Tensor, wanted: Wanted, any_layout: bool
+        self,
+        operands: Operands,
+        grad: Tensor,
+        winner: Tensor,
+        wanted: Wanted,
+        any_layout: bool,
+        responses: Tensor | None = None,
     ) -> list[Tensor | None]:
         """The gradients of the input, the weight and the coefficients, where they are wanted."""
         grad = contiguous(grad, self.problem.table_dtype if self.problem.config.pooled else self._storage)
@@ -92,7 +98,7 @@ class Kernels:
             grads = [self._empty_gradient(given.input, any_layout) if wanted.input else None]
             for parameter, want in zip(given[1:3], wanted[1:], strict=True):
                 grads.append(parameter.new_empty(parameter.shape) if want and parameter is not None else None)
-            call = self.kernel.backward(*given, winner.contiguous(), grad, *grads, stream)
+            call = self.kernel.backward(*given, winner.contiguous(), grad, *grads, stream, responses)
             self._run(call, given.input, grads[0], wanted)
             pairs = zip(grads, operands, strict=False)
             return [None if each is None or of is None else each.to(of.dtype) for each, of in pairs]

@@ -43,6 +43,8 @@ class Pass(ABC):
     # If set, the name of a pass against which it is checked on each device before it is used. Where the user asks for
     # timing, it also races against the best other pass.
     checked_against = ""
+    fewest_checked_outputs = 1  # that check gives a layer at least this many
+    keeps_responses = False  # whether it fills the room that kept.py describes
 
     def __init__(self, direction: str) -> None:
         self.direction = direction
@@ -61,6 +63,10 @@ class Pass(ABC):
     def why_no_tables(self, problem: Problem) -> str:
         """Empty if its constant tables can be built for the problem."""
         return ""
+
+    def gives(self, problem: Problem, wanted: Wanted) -> bool:
+        """Whether it has kernels for these gradients."""
+        return True
 
     def assess(self, problem: Problem, device: Device) -> Assessment:
         """Whether it can run the problem. Apart from the tables, the kernels decide."""

@@ -39,6 +39,7 @@ class Problem:
         self.config, self.kind, self.geometry = config, config.record, config.geometry
         self.location = x.device  # of the tensors
         self.batch, self.input_grid, self.grid = len(x), tuple(x.shape[2:]), config.window.output_grid(x.shape[2:])
+        self.input_shape = tuple(x.shape)
         self.channels, self.filters = operands.weight.shape[1], config.filters // config.groups  # of one group
         self.pair_shape = tuple(operands.weight.shape[2:])  # the weights of one filter and input channel
         self.masked = operands.mask is not None

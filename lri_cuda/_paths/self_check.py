@@ -5,13 +5,15 @@ The layer keeps its settings, and so the shape of its blocks, but gets small fix
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+import functools
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lri_cuda._config import Operands
+from lri_cuda._config import Config, Operands
+from lri_cuda._paths import kept
 from lri_cuda._paths.apart import run_apart
 from lri_cuda._paths.device import Device
 from lri_cuda._paths.kernels import Kernels
@@ -26,10 +28,10 @@ _VOLUMES = (
     ((3, 9, 24), torch.channels_last_3d),
 )
 # Three times the usual error, relative to the values' root mean square: of the output, and of a gradient.
-_LIMITS = {torch.bfloat16: (0.012, 0.018), torch.float16: (0.0015, 0.0024)}
+# Float32 has more room, since one output near a ReLU's kink or a bispectrum near 0 can move a gradient.
+_LIMITS = {torch.float32: (1e-4, 2e-3), torch.bfloat16: (0.012, 0.018), torch.float16: (0.0015, 0.0024)}
 _OUTLIER = 3  # a single error may be this many times the limit, relative to the largest value
 _OTHER_WINNERS = 0.1  # the share that may differ. In bfloat16, about 1% of them tie to within its rounding
-_FEWEST_FILTERS = 8  # with fewer, the error of the coefficients' gradient would be a matter of luck
 
 # These outlive the plans, so that a layer is checked once.
 passed: set[Hashable] = set()
@@ -43,34 +45,47 @@ def _mismatch(name: str, actual: Tensor, expected: Tensor, limit: float) -> Iter
         yield f"{name} is off by {size:.2%}"
 
 
-def _operands(problem: Problem, filters: int, grid: tuple[int, ...], layout: torch.memory_format) -> Operands:
-    rng = np.random.default_rng(0)  # PyTorch's generators are the user's
-    shapes = (1, problem.channels, *grid), (filters, problem.channels, *problem.pair_shape), (filters, 9), (filters,)
-    x, *parameters = (torch.from_numpy(rng.standard_normal(shape, np.float32)).to(problem.location) for shape in shapes)
-    return Operands._make([x.to(problem.dtype, memory_format=layout), *parameters, None])
+def _noise(rng: np.random.Generator, shape: Sequence[int], location: torch.device) -> Tensor:
+    return torch.from_numpy(rng.standard_normal(shape, np.float32)).to(location)  # PyTorch's generators are the user's
+
+
+def _operands(problem: Problem, config: Config, grid: tuple[int, ...], layout: torch.memory_format) -> Operands:
+    noise = functools.partial(_noise, np.random.default_rng(0), location=problem.location)
+    return Operands(
+        noise((1, problem.channels, *grid)).to(problem.dtype, memory_format=layout),
+        noise((config.filters, problem.channels, *problem.pair_shape)),
+        noise((config.filters, (config.degree + 1) ** 2)) if problem.kind.steered else None,
+        noise((config.out_channels,)),
+        noise((1, 1, *config.window.output_grid(grid))) > 0 if problem.masked else None,
+    )
 
 
 def _mismatches(tested: dict[str, Pass], trusted: dict[str, Pass], problem: Problem, device: Device) -> Iterator[str]:
-    filters = max(problem.filters, _FEWEST_FILTERS)
-    config = problem.config._replace(out_channels=filters, padding=(1,) * 6, reduce="none")
+    outputs = max(problem.config.out_channels, tested[FORWARD].fewest_checked_outputs)
+    config = problem.config._replace(out_channels=outputs, padding=tuple(side // 2 for side in problem.config.size) * 2)
+    config = config if config.pooled else config._replace(reduce="none")
     output_limit, gradient_limit = _LIMITS[problem.dtype]
+    # A first layer has a kernel of its own for the last of these.
+    everything, parameters = Wanted(True, True, problem.kind.steered), Wanted(False, True, problem.kind.steered)
     for grid, layout in _VOLUMES:
-        half = _operands(problem, filters, grid, layout)
+        half = _operands(problem, config, grid, layout)
         full = half._replace(input=half.input.float())
         small, reference = Problem(half, config), Problem(full, config)
         shape, winner_dtype = small.winner_layout
         winner, expected_winner = (half.input.new_empty(shape, dtype=winner_dtype) for _ in range(2))
-        output = Kernels(tested[FORWARD], small, device).forward(half, winner)
+        room = kept.room(config, small.input_shape, on_gpu=True)
+        responses = half.input.new_zeros(room, dtype=torch.float64) if room and grid == _VOLUMES[0][0] else None
+        output = Kernels(tested[FORWARD], small, device).forward(half, winner, responses)
         expected = Kernels(trusted[FORWARD], reference, device).forward(full, expected_winner)
         yield from _mismatch("the output", output, expected, output_limit)
         if (share := float((winner != expected_winner).float().mean())) > _OTHER_WINNERS:
             yield f"{share:.0%} of the winning orientations differ"
 
-        upstream = torch.from_numpy(np.random.default_rng(1).standard_normal(shape, np.float32)).to(output)
-        backward, everything = Kernels(tested[BACKWARD], small, device), Wanted(True, True, True)
+        upstream = _noise(np.random.default_rng(1), small.result_shape, problem.location).to(problem.dtype)
+        backward = Kernels(tested[BACKWARD], small, device)
         references = Kernels(trusted[BACKWARD], reference, device).backward(full, upstream, winner, everything, False)
-        for wanted in (everything, Wanted(weight=True)):  # a first layer has a kernel of its own for the second
-            gradients = backward.backward(half, upstream, winner, wanted, True)
+        for wanted in filter(functools.partial(tested[BACKWARD].gives, small), (everything, parameters)):
+            gradients = backward.backward(half, upstream, winner, wanted, True, responses)
             for name, actual, right in zip(Wanted._fields, gradients, references, strict=True):
                 if actual is not None and right is not None:
                     yield from _mismatch(f"the gradient of the {name}", actual, right, gradient_limit)
@@ -89,8 +104,7 @@ def passes_check(tested: dict[str, Pass], trusted: dict[str, Pass], problem: Pro
     """The passes are given by their direction. After one mismatch, no further layer passes on that device."""
     name, config = tested[FORWARD].name, problem.config
     place = name, device.module, device.number
-    settings = config.size, config.stride, config.absolute, config.rotations
-    layer = problem.dtype, problem.channels, problem.filters, settings
+    layer = problem.dtype, problem.channels, problem.pair_shape, problem.masked, config._replace(padding=())
     if place not in failed and (place, layer) not in passed:
         if mismatch := run_apart(
             lambda: _first_mismatch(tested, trusted, problem, device), problem.location, "checks its kernels"

@@ -10,7 +10,7 @@ if os.environ.get(_VARIABLE, "") not in ("", "0", "1"):
 allowed = os.environ.get(_VARIABLE) != "0"
 
 
-class allow_fused_half:  # noqa: N801 - it is used as torch.set_grad_enabled is
+class allow_fused_half:
     """Allows or forbids the fused tensor-core kernels for half precision, in all threads.
 
     They are allowed unless the environment variable `LRI_CUDA_FUSED_HALF` is 0. They round inside the window, so a

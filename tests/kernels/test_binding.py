@@ -49,7 +49,7 @@ def test_the_binding_checks_every_buffer():
             flat = tensor.flatten()
             for bad in (flat[1:], flat.long(), flat.to("meta"), flat.repeat(2)[::2], flat.tolist()):
                 with pytest.raises(ValueError, match="must"):
-                    call.kernels.kernel.forward(*good[:index], bad, *good[index + 1 :], 0)
+                    call.kernels.kernel.forward(*good[:index], bad, *good[index + 1 :], 0, None)
 
 
 @pytest.mark.parametrize("kind", CONVOLUTIONS)

@@ -55,10 +55,12 @@ def test_a_pass_that_the_device_lacks_cannot_be_forced(name):
 )
 def test_every_gradient_that_is_wanted_adds_to_the_cost(each):
     where = device.describe(torch.device("cpu")) if each.backend == "cpu" else device.gpu(emulator.emulator(), 1)
-    problem = problem_of(SLRIConv3d(8, 8, 3), (1, 8, 5, 5, 5))
+    channels = 4 if each.name == "narrow" else 8
+    problem = problem_of(SLRIConv3d(channels, 8, 3), (1, channels, 5, 5, 5))
     facts = each.assess(problem, where).facts
     everything = each.cost(problem, where, Wanted(True, True, True), facts)
-    for name in Wanted._fields:
+    # The narrow pass gives no gradient of the input, and always that of the coefficients.
+    for name in ("weight",) if each.name == "narrow" else Wanted._fields:
         assert 0 < each.cost(problem, where, Wanted(True, True, True)._replace(**{name: False}), facts) < everything
 
 

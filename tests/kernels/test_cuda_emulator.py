@@ -17,6 +17,7 @@ from tests.support import interpolation
 from tests.support.cases import Case, assert_near, every_cuda_pass, random_case
 from tests.support.comparison import Comparison, compare
 from tests.support.cuda_cases import SHAPED, VARIANTS, compare_named, either, on_one_pass
+from tests.support.narrow_cases import NARROW
 from tests.support.tensor_core_cases import ONE_FOR_EACH_KERNEL, TENSOR_CORES
 from tools import emulator, instrumented
 from tools.native_build import build, load
@@ -119,6 +120,8 @@ def test_every_kernel_variant_runs_and_is_right(module, races):
                 check(dtype)
         for name, dtype in itertools.product(ONE_FOR_EACH_KERNEL, (torch.float16, torch.bfloat16)):
             compare(TENSOR_CORES[name], dtype)
+        for case in NARROW.values():
+            compare(case, torch.float32)
         interpolation.check_every_type()
     symbols = subprocess.run(["nm", "-C", module.__file__], capture_output=True, text=True, check=True).stdout
     compiled = set(
@@ -172,9 +175,7 @@ def test_a_planted_fault_is_caught(name):
     mutant = load(path)
     emulator.check_races(mutant)
     with (
-        emulator.running(
-            mutant, emulator.SM_86 if instrumented.FAULTS[name].cases[0] in TENSOR_CORES else emulator.SM_75
-        ),
+        emulator.running(mutant, emulator.SM_75 if instrumented.FAULTS[name].cases[0] in SHAPED else emulator.SM_86),
         pytest.raises((AssertionError, RuntimeError), match=instrumented.FAULTS[name].symptom),
     ):
         for case in instrumented.FAULTS[name].cases:

@@ -32,6 +32,7 @@ def test_rehearsal(tmp_path):
             "-k",
             "random_layer[3] or right_angles or (each_way and first)",
         ],
+        "narrow": ["-n0", "-p", "no:hypothesispytest", "-k", "narrow_layer[2] or (hard and ball)"],
         "speed": ["--repeats", "2", "--operators", "S-LRI", "G-LRI", "--cases", "texture", "wide3"],
         "memory": ["--cases", "texture"],
     }

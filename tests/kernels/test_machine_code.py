@@ -14,12 +14,13 @@ from bench.__main__ import main as bench
 from bench.machine_code import count
 from lri_cuda import SLRIConv3d
 from lri_cuda._paths import choose, extension
-from tests.support import interpolation
+from tests.support import interpolation, narrow_checks
 from tests.support.cases import random_case
 from tests.support.comparison import Comparison, Expected, compare
 from tests.support.cuda_cases import SHAPED, VARIANTS, either, on_one_pass
 from tests.support.lesion import expected_on, lesion
 from tests.support.mixed_cases import STENCILS
+from tests.support.narrow_cases import NARROW, random_narrow_case
 from tests.support.tensor_core_cases import ONE_FOR_EACH_KERNEL, TENSOR_CORES, random_tensor_core_case
 from tools.interpreter import binaries, interpreter
 
@@ -45,6 +46,8 @@ def test_every_float32_kernel_runs_and_is_right(machine):
                 check(torch.float16)
         for name, dtype in itertools.product(ONE_FOR_EACH_KERNEL, (torch.float16, torch.bfloat16)):
             compare(TENSOR_CORES[name], dtype)
+        for case in NARROW.values():
+            compare(case, torch.float32)
         interpolation.check_every_type(dtypes=(torch.float32, torch.float16, torch.bfloat16))
     compiled = {kernel.name for kernel in machine.kernels.values() if "<double" not in kernel.name}
     assert {launch.kernel.name for launch in launches} == compiled
@@ -69,6 +72,21 @@ def test_the_tensor_core_kernels_are_right(architecture, toolkit):
     assert {launch.kernel for launch in launches} == compiled
 
 
+@pytest.mark.parametrize("architecture", [90, 80])
+def test_the_narrow_kernels_are_right(architecture, toolkit):
+    machine = interpreter(architecture)
+    with machine.running() as launches:
+        for case in (*NARROW.values(), *map(random_narrow_case, range(architecture, architecture + 6))):
+            compare(case, torch.float32)
+        compare(NARROW["size 9"], torch.bfloat16)
+        with choose.forcing("narrow"):
+            for name, value in (("texture", 1e9), ("nodule", torch.nan), ("SSE", torch.inf)):
+                narrow_checks.check_one_voxel(name, value, "cpu")
+    compiled = {kernel for symbol, kernel in machine.kernels.items() if "narrow" in symbol}
+    assert len(compiled) == 16
+    assert compiled <= {launch.kernel for launch in launches}
+
+
 @pytest.mark.parametrize("stride", [1, 2])
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last_3d], ids=str)
 def test_the_tensor_core_kernels_fill_a_multiprocessor_and_keep_their_banks_apart(stride, layout, machine):
@@ -86,12 +104,14 @@ def test_a_real_ct_goes_through_every_pass(machine, data):
     scan, layer = lesion(data)[..., 4:20, 4:24, 4:24], SLRIConv3d(1, 2, 5, padding="same", rotations=72)
     expected, names = (
         expected_on(scan, layer),
-        [each.name for each in choose.PASSES["forward"] if each.backend == "cuda" and each.name != "tensor_cores"],
+        [each.name for each in choose.PASSES["forward"] if each.backend == "cuda" and not each.checked_against],
     )
     with machine.running() as launches:
         for forward, backward in zip(names, names[1:] + names[:1], strict=True):
             with choose.forcing(f"{forward},{backward}"):
                 expected.check(copy.deepcopy(layer), scan.detach().clone())
+        with choose.forcing("narrow"):
+            expected.check(copy.deepcopy(layer), scan.detach().clone(), frozen=("input",))
         for wide, frozen in (
             (SLRIConv3d(1, 8, 3), ()),
             (SLRIConv3d(1, 8, 3, 2), ()),
@@ -138,9 +158,9 @@ def test_no_fast_float32_kernel_spills_and_none_has_atomics(machine):
 
 def test_sampled_blocks_stand_for_all(machine):
     layer, x = SLRIConv3d(1, 2, 5).requires_grad_(False), torch.randn(4, 1, 28, 28, 28)
-    with machine.running() as whole:
+    with choose.forcing("direct"), machine.running() as whole:
         layer(x)
-    with machine.running(200_000) as sampled:
+    with choose.forcing("direct"), machine.running(200_000) as sampled:
         layer(x)
     assert sampled[-1].blocks_run < whole[-1].blocks_run / 3
     assert sampled[-1].instructions == pytest.approx(whole[-1].instructions, rel=0.02)

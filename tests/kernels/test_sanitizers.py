@@ -5,6 +5,7 @@ import os
 import pytest
 
 from tests.support import builds
+from tests.support.narrow_cases import NARROW
 from tests.support.tensor_core_cases import TENSOR_CORES
 
 pytestmark = pytest.mark.slow
@@ -32,5 +33,6 @@ def test_the_emulated_cuda_kernels_under_the_sanitizers():
         "free",
         "mostly padding",
         *TENSOR_CORES,
+        *NARROW,
     )
     assert "all agree" in result.stdout, result.stderr[-4000:]

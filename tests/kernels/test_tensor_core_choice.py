@@ -155,8 +155,8 @@ def fail_to_launch(result, winner):
 def test_each_kind_of_mismatch_is_found(spoil, words, layer, x, small_check, monkeypatch, capsys):
     forward = Kernels.forward
 
-    def faulty(kernels, operands, winner):
-        result = forward(kernels, operands, winner)
+    def faulty(kernels, operands, winner, *rest):
+        result = forward(kernels, operands, winner, *rest)
         if kernels.chosen.name == "tensor_cores":
             spoil(result, winner)
         return result
@@ -172,7 +172,7 @@ def test_each_kind_of_mismatch_is_found(spoil, words, layer, x, small_check, mon
 def test_the_check_is_refused_in_a_capture_and_not_needed_after_a_first_call(layer, x, trusted, monkeypatch):
     with monkeypatch.context() as capture:
         capture.setattr(apart, "is_capturing", lambda location: True)
-        with pytest.raises(RuntimeError, match="checks its kernels.* Call the layer once before"):
+        with pytest.raises(RuntimeError, match=r"checks its kernels.* Call the layer once before"):
             layer(x)
     layer(x)
     calls.plans.clear()

@@ -32,7 +32,8 @@ def unchecked(monkeypatch):
     """A layer's first call checks its kernels again. They must pass."""
     monkeypatch.setattr(self_check, "passed", set())
     yield
-    assert self_check.passed and not self_check.failed
+    assert self_check.passed
+    assert not self_check.failed
 
 
 def step(model, x):

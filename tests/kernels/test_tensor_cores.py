@@ -63,7 +63,7 @@ def test_only_some_gradients(frozen, channels):
 
 @strides
 def test_the_bits_depend_on_nothing_but_the_sample(stride):
-    """Neither on the threads' order, nor on the batch, the strides, the GPU's tiles, or whether gradients are wanted."""
+    """Not on the threads' order, the batch, the strides, the GPU's tiles, or whether gradients are wanted."""
     layer, x = half_layer(16, 8, 3, stride, 1), half_input(2, 16, 3, 5, 8)
     first = step(layer, x)
     assert all(map(torch.equal, first, step(layer, x)))
@@ -129,8 +129,10 @@ def test_an_overflowed_gradient_reaches_the_scaler(dtype):
     upstream = torch.ones_like(output)
     upstream[0, 0, 0, 0, 0] = torch.inf
     radial, coefficients, _ = torch.autograd.grad(output, [*layer.parameters()], upstream)
-    assert not radial[0].isfinite().all() and not coefficients[0].isfinite().all()
-    assert radial[1:].isfinite().all() and coefficients[1:].isfinite().all()
+    assert not radial[0].isfinite().all()
+    assert not coefficients[0].isfinite().all()
+    assert radial[1:].isfinite().all()
+    assert coefficients[1:].isfinite().all()
 
 
 def test_no_gradient_flows_from_an_absolute_value_of_zero():

@@ -20,6 +20,7 @@ from tests.support.cases import POOLS, TOLERANCE, UNSTEERED, assert_near, call
 from tests.support.reference import reference, reference_maps
 
 FLOOR = 0.1  # of the size that an error is relative to
+NARROW_TOLERANCE = 5e-6  # what the manual promises of the narrow passes in float32
 
 
 @contextmanager
@@ -40,6 +41,8 @@ def tolerance_of(passes, dtype, where):
 
     The tensor-core passes round the moments, the weights, the responses and the steering instead.
     """
+    if dtype == torch.float32 and {each.name for each in passes} == {"narrow"}:
+        return NARROW_TOLERANCE
     if not any(each.family in ("cuda_mixed", "cuda_tensor_cores") for each in passes):
         return TOLERANCE[dtype]
     if dtype == torch.float32:

@@ -16,6 +16,7 @@ from tests.support import interpolation
 from tests.support.cases import LAYERS, Case, passes_of
 from tests.support.comparison import compare
 from tests.support.mixed_cases import MIXED, STENCILS
+from tests.support.narrow_cases import NARROW
 from tests.support.tensor_core_cases import TENSOR_CORES
 from tools import emulator
 
@@ -73,21 +74,22 @@ SHAPED = {
 }
 
 
-assert not SHAPED.keys() & TENSOR_CORES.keys()
+NAMES = [*TENSOR_CORES, *NARROW, *SHAPED]
+assert len(NAMES) == len({*NAMES})
 
 
 def compare_named(name, where="cpu"):
-    if name in SHAPED:
-        return compare(SHAPED[name], torch.float32, where)
+    if name not in TENSOR_CORES:
+        return compare((SHAPED | NARROW)[name], torch.float32, where)
     compare(TENSOR_CORES[name], either(list(TENSOR_CORES).index(name), torch.float16, torch.bfloat16), where)
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "lri-cuda. using the slower general")
-    on_gpu, names = sys.argv[1] == "cuda", sys.argv[2:] or [*TENSOR_CORES, *SHAPED]
+    on_gpu, names = sys.argv[1] == "cuda", sys.argv[2:] or NAMES
     where = "cuda" if on_gpu else "cpu"
     for name in names:
-        number = emulator.SM_90 if name in TENSOR_CORES else emulator.SM_75
+        number = emulator.SM_75 if name in SHAPED else emulator.SM_90
         with nullcontext() if on_gpu else emulator.running(extension.native, number):
             if name in SHAPED or device.describe(torch.empty(0, device=where).device).capability >= 80:
                 compare_named(name, where)

@@ -56,4 +56,14 @@ struct alignas(kCount < 4 ? 4 * kCount : 16) Words {
   uint32_t word[kCount];
 };
 
+template <int kCount>
+LRI_DEVICE Words<kCount>& words_at(void* place) {
+  return *static_cast<Words<kCount>*>(place);
+}
+
+template <int kCount>
+LRI_DEVICE Words<kCount> words_at(const void* place) {
+  return *static_cast<const Words<kCount>*>(place);
+}
+
 }  // namespace lri::cuda

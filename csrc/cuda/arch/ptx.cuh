@@ -131,6 +131,23 @@ LRI_DEVICE const char* pinned(const char* place) {
 // A value that all lanes of a warp share. The compiler then knows that they take the same branches on it.
 LRI_DEVICE int uniform(int value) { return __shfl_sync(0xffffffffu, value, 0); }
 
+// In one instruction, where the compiler would take three.
+template <class T>
+LRI_DEVICE T* moved(T* place, int count, int bytes) {
+  asm("mad.wide.s32 %0, %1, %2, %0;" : "+l"(place) : "r"(count), "r"(bytes));
+  return place;
+}
+
+// From sm_90 on, it takes one instruction.
+LRI_DEVICE int largest_of(int a, int b, int c) { return __vimax3_s32(a, b, c); }
+
+// Over the whole warp.
+LRI_DEVICE bool any(bool holds) { return __any_sync(0xffffffffu, holds); }
+LRI_DEVICE uint32_t warp_maximum(uint32_t value) {
+  asm volatile("redux.sync.max.u32 %0, %0, 0xffffffff;" : "+r"(value));
+  return value;
+}
+
 // Four matrices of 8 x 8 from shared memory. Lanes 8m to 8m + 7 name the rows of matrix m, and lane 4g + t
 // gets the pair at 2t of row g, or of column g.
 LRI_DEVICE void load_matrices(uint32_t (&to)[4], const void* row, bool transposed) {

@@ -9,15 +9,6 @@
 
 namespace lri::cuda::tensor_cores {
 
-// A lane's place in a fragment of `mma`.
-LRI_DEVICE int lane_row() { return lane() / 4; }
-LRI_DEVICE int lane_pair() { return lane() % 4; }
-
-LRI_DEVICE int own_group(const Tiling& tiling) { return blockIdx.x % uint32_t(tiling.groups); }
-LRI_DEVICE int own_sharer(const Tiling& tiling) { return blockIdx.x / uint32_t(tiling.groups); }
-
-LRI_DEVICE bool within(int index, int count) { return uint32_t(index) < uint32_t(count); }
-
 struct Tile {
   int sample, d, h, w, planes;
 };
@@ -42,16 +33,6 @@ LRI_DEVICE Words<kCount>& shared_words(int byte) {
 // The element of the output, of its gradient and of the winners.
 LRI_DEVICE int64_t output_index(const Problem& p, int sample, int filter, int d, int h, int w) {
   return (int64_t(sample) * p.filters + filter) * p.out_volume() + ((d * p.out[1] + h) * p.out[2] + w);
-}
-
-template <int kCount>
-LRI_DEVICE Words<kCount>& words_at(void* place) {
-  return *static_cast<Words<kCount>*>(place);
-}
-
-template <int kCount>
-LRI_DEVICE Words<kCount> words_at(const void* place) {
-  return *static_cast<const Words<kCount>*>(place);
 }
 
 // Packs values of type T, which lie `step` bytes apart, into words. Those for which has(k) is false are 0.

@@ -18,7 +18,8 @@ using X = InputTile<L::kChannels, 4>;
 constexpr int kPlaneMaps = L::kMaps / 2, kPatchRows = 2, kMapRowBytes = 2 * L::kTeamFilters * kCell;
 
 // The planes of the input that one step completes.
-LRI_INLINE constexpr int planes_of(bool flat) { return flat ? 1 : 2; }
+template <bool kFlat>
+constexpr int kStepPlanes = kFlat ? 1 : 2;
 
 // The maps of pair k of a row: first those of the centres' plane, and then of the plane before it. `open` is
 // what the last plane of the output gave to the latter.
@@ -91,7 +92,7 @@ LRI_DEVICE void spread_plane(const Upstream& upstream, V (&open)[kPatchRows][2][
     LRI_UNROLL
     for (int k = 0; k < 2; ++k) spread_pair<kFlat>(rows + h, k, open[h][k], maps[k]);
     LRI_UNROLL
-    for (int map = 0; map < planes_of(kFlat) * kPlaneMaps; ++map) {
+    for (int map = 0; map < kStepPlanes<kFlat> * kPlaneMaps; ++map) {
       if (MapKind::of(map, 2).exists())
         shared_words<2>(at + map * L::kMapBytes +
                         h * kMapRowBytes) = {{maps[0][map].bits, maps[1][map].bits}};
@@ -160,7 +161,7 @@ LRI_DEVICE void add_weight_gradient(int warp, float (&sums)[2][kDegrees][X::kChu
   LRI_ROLLED
   for (int h = 0; h < L::kRows; ++h, maps += kMapRowBytes, input += 2 * X::kRowBytes) {
     LRI_UNROLL
-    for (int odd_d = 0; odd_d < planes_of(kFlat); ++odd_d) {
+    for (int odd_d = 0; odd_d < kStepPlanes<kFlat>; ++odd_d) {
       uint32_t right[X::kChunks / 2][4];
       LRI_UNROLL
       for (int k = 0; k < 2 * X::kChunks; ++k) {
@@ -188,7 +189,7 @@ LRI_DEVICE void add_weight_gradient(int warp, float (&sums)[2][kDegrees][X::kChu
 
 template <class V, bool kFlat>
 LRI_WIDE_KERNEL spread_strided_kernel(const __grid_constant__ SpreadArgs a) {
-  constexpr int kPlanes = planes_of(kFlat), kTeamThreads = L::kTeamWarps * kWarp;
+  constexpr int kPlanes = kStepPlanes<kFlat>, kTeamThreads = L::kTeamWarps * kWarp;
   if constexpr (ptx::kHasTensorCores) {
     if (a.b.want.grad_input) {
       each_weight(a, a.shape.filters, L::kChannels, [](int filter, int, int fragment, int row, auto weight) {

@@ -1,0 +1,209 @@
+"""The narrow kernels, on the emulator. test_machine_code.py and test_narrow_device.py repeat some of these."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+from torch.fx.experimental.symbolic_shapes import ShapeEnv
+
+from bench.cases import CASES, OPERATORS
+from lri_cuda import GLRIConv3d, SLRIConv3d, SRIPool3d
+from lri_cuda._config import Operands
+from lri_cuda._paths import calls, choose, cuda_tiles, device, kept, self_check
+from lri_cuda._paths.problem import Problem, Wanted
+from tests.support import narrow_checks as checks
+from tests.support.cases import assert_near
+from tests.support.comparison import Comparison, compare, recorded_passes
+from tests.support.lesion import lesion
+from tests.support.narrow_cases import NARROW, random_narrow_case
+from tests.support.narrow_checks import LAYERS, noise_for, step
+from tools import emulator, instrumented
+from tools.native_build import build, load
+
+layers = pytest.mark.parametrize("name", LAYERS)
+
+
+@pytest.fixture(autouse=True)
+def forced():
+    with emulator.running(emulator.emulator(), emulator.SM_86), choose.forcing("narrow"):
+        yield
+
+
+@pytest.fixture
+def free(monkeypatch):
+    monkeypatch.setattr(self_check, "passed", set())
+    monkeypatch.setattr(self_check, "failed", {})
+    with choose.forcing(""):
+        yield
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NARROW)
+def test_each_kernel_is_right_and_free_of_races(name, races):
+    compare(NARROW[name], torch.float32)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24))])
+def test_random_case(seed):
+    compare(random_narrow_case(seed), torch.float32)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("name", ["size 9", "even, stride 2, SSB", "own rotations"])
+def test_half_inputs(name, dtype):
+    compare(NARROW[name], dtype)
+
+
+@pytest.mark.parametrize("passes", ["narrow,direct", "direct,narrow"])
+@pytest.mark.parametrize("name", ["size 9, stride 1", "own rotations"])
+def test_it_goes_with_the_other_passes(name, passes):
+    Comparison(NARROW[name])(torch.float32, passes)
+
+
+@pytest.mark.parametrize("name", ["size 8, SSE", "means of SSE"])
+def test_many_slabs(name, monkeypatch):
+    monkeypatch.setattr(cuda_tiles, "SCRATCH_BYTES", 1)
+    calls.plans.clear()
+    compare(NARROW[name], torch.float32)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["texture", "nodule", "SSB"])
+def test_raw_hounsfield_values(name, data):
+    checks.check_against_float64(LAYERS[name](), lesion(data)[..., 4:21, 4:19, 4:19].detach().float(), "cpu")
+
+
+@pytest.mark.parametrize("pooling", ["", "mean"])
+@pytest.mark.parametrize("name", ["texture", "nodule", "SSE"])
+def test_an_offset_of_100_deviations(name, pooling):
+    layer = LAYERS[name]()
+    checks.check_against_float64(layer, noise_for(layer) + 100, "cpu", pooling)
+
+
+@pytest.mark.parametrize("factor", [1e30, 1e-30])
+@pytest.mark.parametrize("name", ["texture", "nodule"])
+def test_any_scale(name, factor):
+    checks.check_scale(name, factor, "cpu")
+
+
+@pytest.mark.parametrize("value", [1e9, 1e30, math.nan, math.inf])
+@layers
+def test_one_voxel_spoils_nothing_outside_its_field(name, value):
+    checks.check_one_voxel(name, value, "cpu")
+
+
+@pytest.mark.parametrize("name", ["texture", "SSE"])
+def test_a_nan_reaches_the_gradients(name):
+    layer = LAYERS[name]()
+    x = noise_for(layer)
+    x[0, 0, 8, 8, 8] = math.nan
+    assert all(each.isnan().any() for each in step(layer, x)[:-1])
+
+
+def test_gradients_that_grow_along_d_and_an_infinite_one():
+    layer = SLRIConv3d(1, 2, 7, rotations=72)
+    x, upstream = noise_for(layer), torch.randn(1, 2, 11, 9, 9) * 8 ** torch.arange(11.0)[:, None, None]
+    upstream[0, 1, 5, 0, 0] = math.inf
+    actual = step(layer, x, upstream)[1]
+    with choose.forcing("narrow,direct"):
+        assert_near(actual[0], step(layer, x, upstream)[1][0], 5e-6)
+    assert not actual[1].isfinite().any()
+
+
+@layers
+def test_right_angles(name):
+    checks.check_right_angles(name, "cpu")
+
+
+@pytest.mark.parametrize("name", ["texture", "SSB"])
+def test_the_bits_depend_on_nothing_but_the_sample(name):
+    checks.check_bits(name, "cpu")
+
+
+def test_responses_that_are_too_many_to_keep_are_computed_again(monkeypatch):
+    layer = LAYERS["nodule"]()
+    x = noise_for(layer)
+    with_them, output = step(layer, x), layer(x)
+    assert output.grad_fn.saved_tensors[1].nbytes == 16 + 9 * output.nbytes
+    monkeypatch.setattr(kept, "MOST_BYTES", 8 + 9 * output.nbytes)
+    calls.plans.clear()
+    assert layer(x).grad_fn.saved_tensors[1].nbytes == 16
+    for actual, expected in zip(step(layer, x), with_them, strict=True):
+        assert_near(actual, expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "keeps"), [("texture", True), ("nodule", True), ("memory", False), ("top-stem", False)]
+)
+def test_what_the_benchmarks_keep(name, keeps):
+    config = CASES[name].layer()._config("none")
+    assert (1e6 < 8 * kept.room(config, CASES[name].shape, on_gpu=True) <= 32e6) == keeps
+    assert kept.room(config, CASES[name].shape, on_gpu=False) == 0
+
+
+def test_a_graph_with_dynamic_shapes_knows_the_room_without_a_guard():
+    config, shapes = LAYERS["texture"]()._config("none"), ShapeEnv(duck_shape=False)
+    x = FakeTensorMode(shape_env=shapes).from_tensor(torch.empty(2, 1, 20, 21, 22))
+    config.window.output_grid(x.shape[2:])
+    guards, room = len(shapes.guards), kept.room(config, x.shape, on_gpu=True)
+    assert len(shapes.guards) == guards
+    for shape in ((2, 1, 20, 21, 22), (2, 1, 200, 210, 220)):
+        sides = {side.node.expr: value for side, value in zip(x.shape, shape, strict=True) if not isinstance(side, int)}
+        assert room.node.expr.subs(sides) == kept.room(config, shape, on_gpu=True)
+
+
+@pytest.mark.parametrize(
+    ("layer", "reason"),
+    [
+        (SLRIConv3d(1, 1, 7).double(), "float64"),
+        (GLRIConv3d(1, 1, 7), "only S-LRI, SSE and SSB"),
+        (SRIPool3d(1, 1, 7), "only S-LRI, SSE and SSB"),
+        (SLRIConv3d(1, 1, 7, max_degree=4), "degrees 2 and 3"),
+        (SLRIConv3d(2, 2, 7, groups=2), "groups"),
+        (SLRIConv3d(1, 1, 5, dilation=2), "dilation"),
+        (SLRIConv3d(1, 1, 7, 3), "stride"),
+        (SLRIConv3d(5, 1, 7), "at most 4 input channels"),
+        (SLRIConv3d(1, 1, 11), "at most 9 taps"),
+        (SLRIConv3d(1, 1, (7, 7, 6)), "all be odd or all even"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_what_it_refuses(layer, reason):
+    with pytest.raises(choose.RefusedError, match=reason):
+        layer(torch.zeros(1, layer.in_channels, 11, 11, 11, dtype=next(layer.parameters()).dtype))
+
+
+@pytest.mark.parametrize("operator", [each for each in OPERATORS if each != "G-LRI"])
+@pytest.mark.parametrize("name", ["texture", "nodule", "memory"])
+def test_the_papers_layers_take_it_except_for_the_inputs_gradient(name, operator, free, monkeypatch):
+    monkeypatch.setattr(self_check, "_mismatches", lambda *_: iter(()))
+    case = replace(CASES[name], operator=operator)
+    layer, x = case.layer(), torch.empty(1).expand(case.shape)
+    problem = Problem(Operands(x, *layer._filters(), None, None), layer._config("none"))
+    requests = ("forward", Wanted()), ("backward", Wanted(weight=True)), ("backward", Wanted(True, True))
+    choices = [choose.choose(direction, problem, device.describe(x.device), wanted) for direction, wanted in requests]
+    assert [choice.chosen.name == "narrow" for choice in choices] == [True, True, False]
+    assert not any(choice.reason for choice in choices)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["nodule", "SSB"])
+def test_it_passes_its_check_on_the_device(name, free):
+    layer = LAYERS[name]()
+    x = noise_for(layer)
+    with recorded_passes() as passes:
+        layer.pooled(x, x > 0, relu=True) if name == "SSB" else layer(x)
+    assert (len(self_check.passed), self_check.failed, passes[-1].name) == (1, {}, "narrow")
+
+
+@pytest.mark.slow
+def test_a_planted_fault_makes_it_step_aside(free):
+    layer = LAYERS["nodule"]()
+    with emulator.running(load(*build([instrumented.mutant("odd_along_d_unsigned")])), emulator.SM_86):
+        with pytest.warns(UserWarning, match="narrow kernels failed their check .* gradient of the weight is off"):
+            layer(noise_for(layer))
+        with recorded_passes() as passes:
+            step(layer, noise_for(layer))
+    assert "narrow" not in [each.name for each in passes]
