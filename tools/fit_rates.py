@@ -69,6 +69,7 @@ class Trial:
             if (
                 each.backend == self.device.backend
                 and not each.slow
+                and each.gives(self.problem, wanted)
                 and not each.assess(self.problem, self.device).refusal
             ):
                 costs[each] = each.price(self.work(each, wanted))

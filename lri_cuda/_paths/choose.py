@@ -10,6 +10,7 @@ from typing import NamedTuple
 from lri_cuda._paths import (
     cpu_bricks,
     cpu_mixed,
+    cpu_winners,
     cuda_mixed,
     cuda_narrow,
     cuda_tensor_cores,
@@ -22,7 +23,7 @@ from lri_cuda._paths.passes import BACKWARD, FORWARD, Assessment, Pass
 from lri_cuda._paths.problem import Problem, Wanted
 from lri_cuda._warnings import warn_once
 
-FAMILIES = (cpu_bricks, cpu_mixed, cuda_tiles, cuda_mixed, cuda_tensor_cores, cuda_narrow)
+FAMILIES = (cpu_bricks, cpu_mixed, cpu_winners, cuda_tiles, cuda_mixed, cuda_tensor_cores, cuda_narrow)
 PASSES: dict[str, list[Pass]] = {
     direction: [each for family in FAMILIES for each in family.PASSES if each.direction == direction]
     for direction in (FORWARD, BACKWARD)

@@ -16,6 +16,11 @@ def test_fuzzed_calls_under_the_sanitizers():
     assert "all agree, on lanes16" in result.stdout, result.stdout[-50:] + result.stderr[-4000:]
 
 
+def test_the_pass_from_the_winners_under_the_sanitizers():
+    result = builds.run_sanitized("-m", "tests.support.winners_cases")
+    assert "all agree, on lanes16" in result.stdout, result.stderr[-4000:]
+
+
 def test_the_emulated_cuda_kernels_under_the_sanitizers():
     result = builds.run_sanitized(
         "-m",
