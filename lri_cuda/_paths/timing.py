@@ -38,7 +38,9 @@ def seconds(work: Callable[[], object], location: torch.device) -> float:
 
 
 def _timed_shape(problem: Problem) -> tuple[int, ...]:
-    values = max(problem.channels * math.prod(problem.input_grid), problem.filters * math.prod(problem.grid))
+    values = max(
+        problem.channels * math.prod(problem.input_grid), problem.config.out_channels * math.prod(problem.grid)
+    )
     depth = problem.input_grid[0]
     planes = min(depth, max(depth * _MOST_VALUES // values, problem.config.size[0]))
     return min(problem.batch, max(_MOST_VALUES // values, 1)), problem.channels, planes, *problem.input_grid[1:]
@@ -56,11 +58,12 @@ def _race(rivals: Sequence[Pass], problem: Problem, device: Device, wanted: Want
 
     x = noise(*_timed_shape(problem), dtype=problem.dtype)
     weight = noise(problem.filters, problem.channels, *problem.pair_shape)
-    operands = Operands(x, weight, noise(problem.filters, (problem.config.degree + 1) ** 2), None, None)
+    coefficients = noise(problem.filters, (problem.config.degree + 1) ** 2) if problem.kind.steered else None
+    operands = Operands(x, weight, coefficients, None, None)
     timed = Problem(operands, problem.config._replace(reduce="none"))
     shape, dtype = timed.winner_layout
     winner = repeated(1 + rng.integers(2 * len(problem.rotations.order), size=_PERIOD), shape, dtype)
-    upstream = None if rivals[0].direction == FORWARD else noise(*shape, dtype=problem.dtype)
+    upstream = None if rivals[0].direction == FORWARD else noise(*timed.result_shape, dtype=problem.dtype)
 
     def time_of(each: Pass) -> float:
         kernels = Kernels(each, timed, device)

@@ -33,7 +33,7 @@ def test_a_signal_ends_a_long_pass(backward, path):
         with pytest.raises(KeyboardInterrupt):
             arguments = (winner, output + 1, grad, None, None) if backward else (output, None)
             signal.setitimer(signal.ITIMER_REAL, 0.02)
-            (kernel.backward if backward else kernel.forward)(*operands, *arguments, 0).run()
+            (kernel.backward if backward else kernel.forward)(*operands, *arguments, 0, None).run()
     finally:
         signal.signal(signal.SIGALRM, before)
     assert not (grad if backward else output)[0, 0, -1].any()

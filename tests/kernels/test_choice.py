@@ -55,13 +55,21 @@ def test_a_pass_that_the_device_lacks_cannot_be_forced(name):
 )
 def test_every_gradient_that_is_wanted_adds_to_the_cost(each):
     where = device.describe(torch.device("cpu")) if each.backend == "cpu" else device.gpu(emulator.emulator(), 1)
-    channels = 4 if each.name == "narrow" else 8
-    problem = problem_of(SLRIConv3d(channels, 8, 3), (1, channels, 5, 5, 5))
-    facts = each.assess(problem, where).facts
-    everything = each.cost(problem, where, Wanted(True, True, True), facts)
-    # The narrow pass gives no gradient of the input, and always that of the coefficients.
-    for name in ("weight",) if each.name == "narrow" else Wanted._fields:
-        assert 0 < each.cost(problem, where, Wanted(True, True, True)._replace(**{name: False}), facts) < everything
+    channels, dtype = (
+        4 if each.name == "narrow" else 16,
+        torch.bfloat16 if each.name == "tensor_cores" else torch.float32,
+    )
+    problem = problem_of(SLRIConv3d(channels, 8, 3, dtype=dtype), (1, channels, 5, 5, 5), dtype)
+    facts, everything = each.assess(problem, where).facts, Wanted(True, True, True)
+    # Some passes get one gradient from another's sums, and the narrow pass gives none of the input.
+    together = {
+        "narrow": ["weight"],
+        "tensor_cores": ["input", "coefficients"],
+        "winners": ["input", "weight coefficients"],
+    }
+    for names in together.get(each.name, Wanted._fields):
+        fewer = everything._replace(**dict.fromkeys(names.split(), False))
+        assert 0 < each.cost(problem, where, fewer, facts) < each.cost(problem, where, everything, facts)
 
 
 def test_the_backward_pass_is_chosen_for_the_gradients_that_are_wanted(monkeypatch):

@@ -11,7 +11,7 @@ from torch.fx.experimental.symbolic_shapes import ShapeEnv
 from bench.cases import CASES, OPERATORS
 from lri_cuda import GLRIConv3d, SLRIConv3d, SRIPool3d
 from lri_cuda._config import Operands
-from lri_cuda._paths import calls, choose, cuda_tiles, device, kept, self_check
+from lri_cuda._paths import calls, choose, cuda_tiles, device, kept, self_check, timing
 from lri_cuda._paths.problem import Problem, Wanted
 from tests.support import narrow_checks as checks
 from tests.support.cases import assert_near
@@ -196,6 +196,17 @@ def test_it_passes_its_check_on_the_device(name, free):
     with recorded_passes() as passes:
         layer.pooled(x, x > 0, relu=True) if name == "SSB" else layer(x)
     assert (len(self_check.passed), self_check.failed, passes[-1].name) == (1, {}, "narrow")
+
+
+@pytest.mark.parametrize("name", ["ball", "SSE"])
+def test_cudnn_benchmark_times_it_against_the_next_best(name, free, monkeypatch):
+    monkeypatch.setattr(self_check, "_mismatches", lambda *_: iter(()))
+    monkeypatch.setattr(torch.backends.cudnn, "benchmark", True)
+    monkeypatch.setattr(timing, "fastest", {})
+    layer = LAYERS[name]()
+    x = torch.randn(1, layer.in_channels, 10, 10, 10)
+    layer.pooled(x, x[:, :1] > 0).sum().backward()
+    assert [{str(rival).split()[1] for rival in key[:2]} for key in timing.fastest] == [{"forward"}, {"backward"}]
 
 
 @pytest.mark.slow

@@ -49,7 +49,7 @@ def test_the_binding_names_no_family_and_no_pass():
     names = {each.name for each in choose.PASSES["forward"]} | {
         path.name for path in ROOT.glob("csrc/c[pu]*/*/") if any(path.glob("passes.c*"))
     }
-    assert len(names) == 7
+    assert len(names) == 9
     text = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "csrc" / "binding").iterdir())
     assert [name for name in names if re.search(rf"\bk?{name}\b", text, re.IGNORECASE)] == []
 

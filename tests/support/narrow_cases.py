@@ -24,7 +24,7 @@ NARROW = {
     "means of SSE": _case(SSEConv3d, 1, 6, (3, 9, 5), 2, (30, 9, 9), 1, "relu", "bool"),
     "own rotations": _case(SLRIConv3d, 1, 3, 5, 3, (6, 6, 7), 2, "mean", rotations=random_rotations(5), bias=False),
     "two-byte winners": _case(SLRIConv3d, 1, 2, 5, 2, (5, 6, 7), frozen=("radial",), rotations=144),
-    "ball": _case(SLRIConv3d, 1, 2, Ball(2.5), 2, (3, 5, 4), padding="same", frozen=("coefficients",)),
+    "a small ball": _case(SLRIConv3d, 1, 2, Ball(2.5), 2, (3, 5, 4), padding="same", frozen=("coefficients",)),
     "degree 3, stride 2": _case(SLRIConv3d, 1, 3, 7, 3, (15, 7, 9), stride=2),
     "degree 3, SSE": _case(SSEConv3d, 1, 4, 5, 3, (6, 5, 7)),
     "degree 2, stride 2, SSB": _case(

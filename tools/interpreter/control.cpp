@@ -32,8 +32,8 @@ Mask awaited(const Warp& w, const Instruction& i) {
 
 const std::vector<Meaning> kControl = {
     // BRA.DIV leads to a slower copy of a shuffle, for lanes that have parted ways. Here a shuffle waits for
-    // them.
-    {"BRA", "DIV U",
+    // them. BRA.CONV is its opposite.
+    {"BRA", "DIV CONV U",
      [](WARP_AND_INSTRUCTION) {
        if (!HAS("DIV")) jump(w, chosen(w, i), i.operands.back().value);
      }},

@@ -32,7 +32,7 @@ constexpr std::string_view kModifiers[] = {
     "NAN",     "NUM",   "AND", "OR",  "XOR",  "EX",  "X",   "HI",     "WIDE",  "U8",  "S8",   "U16",
     "S16",     "U32",   "S32", "U64", "S64",  "64",  "128", "SX32",   "L",     "R",   "W",    "RP",
     "F16",     "BF16",  "F32", "F64", "RED",  "DIV", "U",   "FTZ",    "TRUNC", "RCP", "BFLY", "BF",
-    "BF16_V2", "16816", "16",  "M88", "MT88", "2",   "4",   "BYPASS", "IDX",   "ANY", "MAX"};
+    "BF16_V2", "16816", "16",  "M88", "MT88", "2",   "4",   "BYPASS", "IDX",   "ANY", "MAX",  "CONV"};
 // These change no value.
 constexpr std::string_view kHints[] = {
     "E",     "LU",    "EF",      "LUT",      "MOV",    "IADD",           "SHL",

@@ -104,8 +104,12 @@ struct Epilogue {
 
   LRI_DEVICE float upstream(int k, float value) const {
     if (!has(k)) return 0;
-    if (!p.summed) return cuda::load<float>(outputs.a.b.grad_output, index(k), p.dtype);
-    return p.relu && value + outputs.bias(k) <= 0 ? 0 : share * outputs.mean_gradient(k);
+    if (p.summed) return p.relu && value + outputs.bias(k) <= 0 ? 0 : share * outputs.mean_gradient(k);
+    const Source& source = outputs.a.upstream;
+    uint32_t bits[1];
+    load_bits<false>(source, element(source, index(k)), 1, bits, [](int) { return 0; });
+    widen(source, bits);
+    return from_bits<float>(bits[0]);
   }
 };
 

@@ -49,7 +49,7 @@ Args shape_of(const Problem& p, Direction direction) {
   for (int axis = 0; axis < 3; ++axis) a.first[axis] = -p.padding[axis] - (a.frame - p.kernel[axis]) / 2;
   a.across[0] = ceil_div(p.out[1], kSide), a.across[1] = ceil_div(p.out[2], kSide);
   a.all_outputs = uint32_t(p.batch * p.outputs * p.out_volume());
-  a.last_code = 2 * p.orientations();
+  a.last_code = 2 * p.orientations(), a.sample_sums = int(p.sample_sums());
   a.in_plane = p.in[1] * p.in[2], a.out_plane = p.out[1] * p.out[2], a.out_volume = uint32_t(p.out_volume());
   a.step_planes = p.filters > 2 ? 1 : 2, a.taps = p.kernel[0] + (a.step_planes - 1) * p.stride[0];
   a.tap_cells = all_pairs(p.degree) + (a.frame == kCrossedFrame ? first_pair(p.degree, 2) : 0);

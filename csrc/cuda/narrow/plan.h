@@ -131,7 +131,7 @@ struct Args {
                     // tells it
   float* profiles;  // [sharers, channels, groups of octets, kParts, knots, kOctets, kColumns]: the weights'
                     // gradient
-  int turned_rows, last_code;
+  int turned_rows, last_code, sample_sums;
 
   LRI_INLINE int group_filters() const { return kGroupFilters / step_planes; }
   LRI_INLINE int filter_groups() const { return ceil_div(p.filters, group_filters()); }

@@ -40,13 +40,13 @@ LRI_DEVICE void clear_winners(const Outputs& outputs) {
 LRI_DEVICE void store_means(const Outputs& outputs) {
   const Args& a = outputs.a;
   const int64_t row = (own_sharer(a.tiling) * kWarps + warp()) * a.p.batch + outputs.sample;
-  double* const sums = a.means + row * a.p.sample_sums();
+  double* const sums = a.means + row * a.sample_sums;
   const int count = holds_totals(a) ? kMeanSums * (a.p.outputs - outputs.channel) : 0;
   LRI_ROLLED
   for (int k = -1; k < kMeanSums * a.p.filter_outputs; ++k) {
     const float total = take_total(a, 1 + k);
     if (k < 0 ? count > 0 && outputs.channel == 0 : k < count)
-      sums[k < 0 ? a.p.sample_sums() - 1 : kMeanSums * outputs.channel + k] += total;
+      sums[k < 0 ? a.sample_sums - 1 : kMeanSums * outputs.channel + k] += total;
   }
 }
 
