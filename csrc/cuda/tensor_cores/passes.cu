@@ -45,7 +45,8 @@ int resident_warps(const RespondLayout& layout, const Device& device) {
 // small blocks overlap their products with their pooling.
 RespondLayout respond_layout(const Problem& p, const Device& device) {
   std::optional<RespondLayout> best;
-  for (const auto& [rows, teams] : {std::pair{4, 2}, {4, 1}, {8, 1}, {2, 2}, {2, 1}, {1, 2}, {1, 1}}) {
+  constexpr int kShapes[][2] = {{4, 2}, {4, 1}, {8, 1}, {2, 2}, {2, 1}, {1, 2}, {1, 1}};
+  for (const auto& [rows, teams] : kShapes) {
     if (ceil_div(p.filters, kFilters) % teams) continue;
     const auto layout = RespondLayout::of(p, rows, teams);
     if (!best || !resident_warps(*best, device) ||
