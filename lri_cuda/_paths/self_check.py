@@ -74,7 +74,9 @@ def _mismatches(tested: dict[str, Pass], trusted: dict[str, Pass], problem: Prob
         shape, winner_dtype = small.winner_layout
         winner, expected_winner = (half.input.new_empty(shape, dtype=winner_dtype) for _ in range(2))
         room = kept.room(config, small.input_shape, on_gpu=True)
-        responses = half.input.new_zeros(room, dtype=torch.float64) if room and grid == _VOLUMES[0][0] else None
+        responses = None
+        if grid == _VOLUMES[0][0]:  # the other volumes have their responses computed again
+            _, responses = kept.parts(half.input.new_zeros(room, dtype=torch.float64), room, batch=1)
         output = Kernels(tested[FORWARD], small, device).forward(half, winner, responses)
         expected = Kernels(trusted[FORWARD], reference, device).forward(full, expected_winner)
         yield from _mismatch("the output", output, expected, output_limit)

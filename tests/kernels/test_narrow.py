@@ -198,6 +198,14 @@ def test_it_passes_its_check_on_the_device(name, free):
     assert (len(self_check.passed), self_check.failed, passes[-1].name) == (1, {}, "narrow")
 
 
+def test_a_layer_with_too_many_responses_to_keep_passes_it_too(free, monkeypatch):
+    monkeypatch.setattr(kept, "MOST_BYTES", 100)
+    monkeypatch.setattr(self_check, "_VOLUMES", self_check._VOLUMES[:1])
+    layer = LAYERS["nodule"]()
+    layer(noise_for(layer))
+    assert (len(self_check.passed), self_check.failed) == (1, {})
+
+
 @pytest.mark.parametrize("name", ["ball", "SSE"])
 def test_cudnn_benchmark_times_it_against_the_next_best(name, free, monkeypatch):
     monkeypatch.setattr(self_check, "_mismatches", lambda *_: iter(()))
