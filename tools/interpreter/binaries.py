@@ -14,6 +14,9 @@ from typing import NamedTuple
 from tools.cuda_toolkit import Toolkit
 
 
+_LITERALS = "c[0x2]"  # the bank in which sm_80's code keeps numbers that don't fit in an instruction
+
+
 class Resources(NamedTuple):
     name: str  # such as respond_direct<float, Harmonics<2>, true>
     registers: int
@@ -45,7 +48,19 @@ def resources(toolkit: Toolkit, file: Path) -> dict[str, Resources]:
 
 def listings(toolkit: Toolkit, file: Path) -> dict[str, str]:
     parts = re.split(r"Function : (\w+)", dump(toolkit, "-sass", file))
-    return dict(zip(parts[1::2], parts[2::2], strict=True))
+    found = dict(zip(parts[1::2], parts[2::2], strict=True))
+    if any(_LITERALS in text for text in found.values()):
+        for symbol, words in re.findall(r"^\.nv\.constant2\.(\w+)\n((?:0x\w+\s+)+)", dump(toolkit, "-elf", file), re.M):
+            found[symbol] = _with_literals(found[symbol], [int(word, 16) for word in words.split()])
+    return found
+
+
+def _with_literals(listing: str, words: list[int]) -> str:
+    """It writes in those that mean the same in 32 and in 64 bits. Any other stays an unknown operand."""
+    for index, (low, high) in enumerate(zip(words, [*words[1:], 0], strict=True)):
+        if not high and low < 1 << 31:
+            listing = listing.replace(f"{_LITERALS}[{4 * index:#x}]", hex(low))
+    return listing
 
 
 def cubins(toolkit: Toolkit, file: Path) -> list[bytes]:

@@ -49,8 +49,9 @@ LRI_DEVICE void load_bits(const Source& source, const char* first, uint32_t want
       if (own >> k & 1) to[k] = __ldg(place);
     }
   };
-  if (source.bytes == 4) return of_type(uint32_t());
-  source.bytes == 2 || !kMayBeBytes ? of_type(uint16_t()) : of_type(uint8_t());
+  // Compared with three values, the size would get a jump table.
+  if (source.bytes > 2) return of_type(uint32_t());
+  source.bytes > 1 || !kMayBeBytes ? of_type(uint16_t()) : of_type(uint8_t());
 }
 
 // To the bits of float32.

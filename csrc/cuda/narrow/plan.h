@@ -83,7 +83,7 @@ struct Tile {
 };
 
 // A harmonic, or with j < 0 none.
-struct Harmonic {
+struct alignas(4) Harmonic {
   int8_t j, degree, parity;
 };
 
