@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 from tools.cuda_toolkit import Toolkit
 
-
 _LITERALS = "c[0x2]"  # the bank in which sm_80's code keeps numbers that don't fit in an instruction
 
 
