@@ -11,14 +11,10 @@ from lri_cuda._geometry import tables
 from lri_cuda._geometry.basis import basis
 from lri_cuda._paths import cuda_tiles
 from lri_cuda._paths.device import Device
-from lri_cuda._paths.passes import BACKWARD, FORWARD, Facts, Pass, Table, Work
+from lri_cuda._paths.passes import BACKWARD, FORWARD, Facts, Pass, Table, Work, padded
 from lri_cuda._paths.problem import Problem, Wanted
 
 _SIDE, _WARP, _OCTANT_SIDE, _CROSSED_FRAME = 4, 32, 5, 9  # as in plan.h
-
-
-def _padded(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple
 
 
 def _octant(problem: Problem) -> np.ndarray:
@@ -55,7 +51,7 @@ class Narrow(Pass):
 
     def work(self, problem: Problem, device: Device, wanted: Wanted, facts: Facts) -> Work:
         (depth, *across), config = problem.grid, problem.config
-        covered = math.prod(_padded(side, _SIDE) / side for side in across)
+        covered = math.prod(padded(side, _SIDE) / side for side in across)
         groups = covered * -(-problem.filters // facts["group_filters"])
         filters, responses = groups * facts["group_filters"], (config.degree + 1) ** 2
         planes = config.stride[0] + config.size[0] / min(facts["tile_planes"], depth)

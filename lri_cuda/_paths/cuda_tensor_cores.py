@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from lri_cuda._paths.device import Device
-from lri_cuda._paths.passes import BACKWARD, FORWARD, Assessment, Facts, Pass, Table, Work
+from lri_cuda._paths.passes import BACKWARD, FORWARD, Assessment, Facts, Pass, Table, Work, padded
 from lri_cuda._paths.problem import Problem, Wanted
 
 _FILTERS, _CHUNK, _RUN = 32, 8, 16  # a warp's filters, the channels of one product, and a tile's width
@@ -18,13 +18,9 @@ _SPREAD_ROWS = {1: 8, 2: 4}  # of a tile, by the stride
 _FLAT_SHARE = 0.6  # what a kernel of size (1, 3, 3) takes to make its moments or its maps, against a cube
 
 
-def _padded(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple
-
-
 def _covered(grid: Sequence[int], rows: int, start: int) -> int:
     """The voxels that are computed for a grid: whole tiles, each of which costs `start` planes more than it has."""
-    return (grid[0] + start) * _padded(grid[1], rows) * _padded(grid[2], _RUN)
+    return (grid[0] + start) * padded(grid[1], rows) * padded(grid[2], _RUN)
 
 
 class TensorCores(Pass):
@@ -45,7 +41,7 @@ class TensorCores(Pass):
         stride, outputs = problem.config.stride[1], math.prod(problem.grid)
         share = _FLAT_SHARE if problem.config.size[0] == 1 else 1
         voxels = _covered(problem.grid, facts["rows"], 1) / outputs
-        filters = _padded(problem.filters, _FILTERS) * voxels * _FULL_WARPS / facts["warps"]
+        filters = padded(problem.filters, _FILTERS) * voxels * _FULL_WARPS / facts["warps"]
         chunks = {"chunk" if stride == 1 else "strided_chunk": share * filters * -(-problem.channels // _CHUNK)}
         if self.direction == FORWARD:
             return chunks | {"coset": filters * problem.rotations.cosets}
@@ -54,8 +50,8 @@ class TensorCores(Pass):
             return work | {"stem": filters}
         grid = [-(-side // step) for side, step in zip(problem.input_grid, problem.config.stride, strict=True)]
         voxels = _covered(grid, _SPREAD_ROWS[stride], 2 // stride) / outputs
-        filters = _padded(problem.filters, facts["spread_filters"]) * voxels * _FULL_WARPS / facts["spread_warps"]
-        channels = _padded(problem.channels, facts["spread_channels"])
+        filters = padded(problem.filters, facts["spread_filters"]) * voxels * _FULL_WARPS / facts["spread_warps"]
+        channels = padded(problem.channels, facts["spread_channels"])
         products = wanted.input + (wanted.weight or wanted.coefficients)
         kind = "spread" if stride == 1 else "strided_spread"
         return work | {

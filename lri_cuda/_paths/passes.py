@@ -27,6 +27,11 @@ Table = tuple[np.ndarray, torch.dtype]
 Runner = Callable[[Any, Tensor, Tensor | None, Wanted], None]
 
 
+def padded(count: int, multiple: int) -> int:
+    """How many are computed where work comes only in whole multiples, as it does in tiles."""
+    return -(-count // multiple) * multiple
+
+
 class Assessment(NamedTuple):
     refusal: str  # empty if the pass can run the problem
     lacks_memory: bool = False  # the refusal is for want of shared or scratch memory, so the user is told of it
