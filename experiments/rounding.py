@@ -17,7 +17,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lri_cuda._config import Config, Operands
+from lri_cuda._config import Config, Tensors
 from lri_cuda._operator import registered
 
 _HALF = torch.bfloat16
@@ -168,7 +168,7 @@ class _Rounded(torch.autograd.Function):
         return grad_x.to(_HALF), grad_weights, torch.func.vjp(_by_coset, steering)[1](sums)[0], None
 
 
-def rounded_conv(operands: Operands, config: Config) -> Tensor:
+def rounded_conv(operands: Tensors, config: Config) -> Tensor:
     """It takes and gives float32, and rounds them as autocast would."""
     x, radial, coefficients, bias, _ = operands
     covered = config._replace(kind="s_lri", size=(3,) * 3, ball="", degree=2, rotations="24", absolute=False)
@@ -184,7 +184,7 @@ def tensor_core_rounding() -> Iterator[None]:
     """While this lasts, all layers of size 3 round as the tensor-core kernels do."""
     conv = registered.conv
 
-    def chosen(operands: Operands, config: Config) -> Tensor:
+    def chosen(operands: Tensors, config: Config) -> Tensor:
         return (rounded_conv if config.size == (3, 3, 3) else conv)(operands, config)
 
     with mock.patch.object(registered, "conv", chosen):

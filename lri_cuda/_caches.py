@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -26,26 +26,46 @@ def size_of(value: Any) -> int:
     return value.nbytes if isinstance(value, np.ndarray) else len(value) if isinstance(value, str) else 0
 
 
+@dataclass(slots=True)
+class _Entry(Generic[Value]):
+    value: Value
+    size: int
+    used: bool = True  # since it was last passed over
+
+
 class Cache(Generic[Value]):
-    """Drops what was used longest ago. The newest entry stays, however large it is."""
+    """Drops the oldest entry that has not been used again. The newest entry stays, however large it is."""
 
     def __init__(self, limit: int, measure: Callable[[Value], int] = size_of) -> None:
         self.limit, self.used, self._measure = limit, 0, measure
-        self._entries: OrderedDict[Hashable, tuple[Value, int]] = OrderedDict()
+        self._entries: dict[Hashable, _Entry[Value]] = {}
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        with self._lock:
-            if entry := self._entries.get(key):
-                self._entries.move_to_end(key)
-                return entry[0]
-        value = make()
+    def find(self, key: Hashable) -> Value | None:
+        """It needs no lock, and hashes the key once, since every call of a layer comes here."""
+        if (entry := self._entries.get(key)) is None:
+            return None
+        entry.used = True
+        return entry.value
+
+    def put(self, key: Hashable, value: Value) -> None:
         size = self._measure(value) + size_of(key) + _ENTRY_BYTES
         with self._lock:
-            self.used += size - self._entries.pop(key, (None, 0))[1]
-            self._entries[key] = value, size
-            while self.used > self.limit and len(self._entries) > 1:
-                self.used -= self._entries.popitem(last=False)[1][1]
+            if (replaced := self._entries.pop(key, None)) is not None:
+                self.used -= replaced.size
+            spared = 0
+            while self._entries and self.used + size > self.limit:
+                entry = self._entries.pop(oldest := next(iter(self._entries)))
+                if entry.used and (spared := spared + 1) <= len(self._entries):
+                    entry.used, self._entries[oldest] = False, entry
+                else:
+                    self.used -= entry.size
+            self._entries[key] = _Entry(value, size)
+            self.used += size
+
+    def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        if (value := self.find(key)) is None:
+            self.put(key, value := make())
         return value
 
     def clear(self) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -12,13 +13,14 @@ from torch import Tensor, nn
 
 from lri_cuda import _limits, _saved_settings, _validate
 from lri_cuda import _torch_private as private
-from lri_cuda._config import FLOAT_TYPES, Config, Operands, arguments, table_dtype
+from lri_cuda._config import FLOAT_TYPES, Config, arguments, table_dtype
 from lri_cuda._config.arguments import Rotations, Size
 from lri_cuda._config.window import Window
 from lri_cuda._geometry.ball import Ball
-from lri_cuda._geometry.rotations import rotation_set
+from lri_cuda._geometry.rotations import RotationSet, rotation_set
 from lri_cuda._kinds import KINDS
 from lri_cuda._operator.apply import apply, mean_of_maps
+from lri_cuda._paths import plain
 from lri_cuda._warnings import warn_once
 
 _CONV3D_DEFAULTS = {
@@ -28,6 +30,48 @@ _CONV3D_DEFAULTS = {
     "groups": 1,
     "padding_mode": "zeros",
 }
+
+_FILTER_NAMES = {name: (kind.filters.parameter, kind.steered) for name, kind in KINDS.items()}
+# How each setting that users may assign to is checked and brought into its usual form, as in the constructor.
+_SETTINGS: dict[str, Callable[[Any], Any]] = {
+    "in_channels": lambda value: _validate.integer("in_channels", value, 1, _limits.MAX_CHANNELS),
+    "out_channels": lambda value: _validate.integer("out_channels", value, 1, _limits.MAX_CHANNELS),
+    "groups": lambda value: _validate.integer("groups", value, 1, _limits.MAX_CHANNELS),
+    "kernel_size": arguments.kernel_size,
+    "ball": arguments.ball,
+    "stride": functools.partial(arguments.steps, "stride"),
+    "padding": functools.partial(arguments.padding, stride=(1, 1, 1)),
+    "dilation": functools.partial(arguments.steps, "dilation"),
+    "padding_mode": arguments.padding_mode,
+    "absolute": functools.partial(_validate.flag, "absolute"),
+}
+
+
+def _config_of(
+    kind: str,
+    size: tuple[int, ...],
+    ball: str,
+    degree: int,
+    rotations: str,
+    mirrors: bool,
+    absolute: bool,
+    out_channels: int,
+    stride: tuple[int, ...],
+    padding: tuple[int, ...] | str,
+    dilation: tuple[int, ...],
+    groups: int,
+    reduce: str,
+) -> Config:
+    both_sides, rotations = (
+        Window.padded(size, stride, padding, dilation).padding,
+        arguments.with_mirrors(rotations, mirrors),
+    )
+    return Config(
+        kind, size, ball, degree, rotations, absolute, out_channels, stride, both_sides, dilation, groups, reduce
+    )
+
+
+_remembered_config = functools.lru_cache(maxsize=256)(_config_of)
 
 
 class Layer(nn.Module):
@@ -39,6 +83,11 @@ class Layer(nn.Module):
     _kind: str
     _mirrors = False  # layers pickled by 0.1.0 lack this attribute
     bias: Tensor | None
+    kernel_size: tuple[int, ...]
+    ball: Ball | None
+    stride: tuple[int, ...]
+    padding: tuple[int, ...] | str
+    dilation: tuple[int, ...]
 
     def __init__(
         self,
@@ -61,22 +110,23 @@ class Layer(nn.Module):
         mirrors: bool = False,
     ) -> None:
         super().__init__()
-        self.in_channels = _validate.integer("in_channels", in_channels, 1, _limits.MAX_CHANNELS)
-        self.out_channels = _validate.integer("out_channels", out_channels, 1, _limits.MAX_CHANNELS)
-        self.groups = _validate.integer("groups", groups, 1, _limits.MAX_CHANNELS)
+        self.in_channels, self.out_channels, self.groups = in_channels, out_channels, groups
         for name, channels in (("in_channels", self.in_channels), ("out_channels", self.out_channels)):
             if channels % self.groups:
                 raise ValueError(f"{name} ({channels}) must be divisible by groups ({groups})")
-        self.kernel_size = arguments.kernel_size(kernel_size)
-        self.ball = kernel_size if isinstance(kernel_size, Ball) else None
-        self.stride = arguments.steps("stride", stride)
-        self.padding = arguments.padding(padding, self.stride)
-        self.dilation = arguments.steps("dilation", dilation)
-        self.padding_mode = arguments.padding_mode(padding_mode)
+        self.ball = None
+        for name, value in {
+            "kernel_size": kernel_size,
+            "stride": stride,
+            "padding": padding,
+            "dilation": dilation,
+        }.items():
+            setattr(self, name, value)
+        self.padding_mode = padding_mode
         self._degree = arguments.max_degree(max_degree, kernel_size)
         self._rotations = arguments.rotations_key(rotations)
         self._separable = _validate.flag("separable", separable)
-        self.absolute = _validate.flag("absolute", absolute)
+        self.absolute = absolute
         self._mirrors = _validate.flag("mirrors", mirrors)
         if dtype is not None and dtype not in FLOAT_TYPES:
             raise TypeError(f"dtype must be float32, float64, float16 or bfloat16, got {dtype!r}")
@@ -97,6 +147,21 @@ class Layer(nn.Module):
         )
         self.reset_parameters()
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in _SETTINGS:
+            return super().__setattr__(name, value)
+        changes = {name: _SETTINGS[name](value)}
+        if isinstance(value, Ball):
+            changes = {"ball": value, "kernel_size": value.size}
+        after = vars(self) | changes
+        if "padding" in after and "stride" in after:
+            arguments.padding(after["padding"], after["stride"])
+        vars(self).update(changes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Releases up to 0.2.0 stored an assigned list as it was."""
+        super().__setstate__({k: tuple(v) if k in _SETTINGS and type(v) is list else v for k, v in state.items()})
+
     def reset_parameters(self) -> None:
         """Draws the parameters' initial values again."""
         weight, coefficients = self._filters()
@@ -106,31 +171,45 @@ class Layer(nn.Module):
         if self.bias is not None:
             nn.init.zeros_(self.bias)
 
+    def kernel(self) -> Tensor:
+        """The dense filters at orientation 0, as `F.conv3d` takes them: [out, in / groups, *size]. It has gradients.
+
+        SSE and SSB have no orientations. They give one filter for each response, in the order of `r[o, j]`.
+        """
+        return plain.dense_kernel(*self._filters(), self._config("none"))
+
     def _filters(self) -> tuple[Any, Any]:
         """The radial profiles or free kernels, and the coefficients if the layer has any."""
-        kind = KINDS[self._kind]
-        return getattr(self, kind.filters.parameter), self.coefficients if kind.steered else None
+        name, steered = _FILTER_NAMES[self._kind]
+        return getattr(self, name), self.coefficients if steered else None
 
     def _config(self, reduce: str) -> Config:
-        window = Window.padded(self.kernel_size, self.stride, self.padding, self.dilation)
-        return Config(
+        # The cache is keyed on every setting, so an edited one can't go unnoticed.
+        make: Callable[..., Config] = _config_of if torch.compiler.is_dynamo_compiling() else _remembered_config
+        return make(
             self._kind,
-            window.size,
+            self.kernel_size,
             "" if self.ball is None else self.ball._key,
             self._degree,
-            arguments.with_mirrors(self._rotations, self._mirrors),
+            self._rotations,
+            self._mirrors,
             self.absolute,
             self.out_channels,
-            window.stride,
-            window.padding,
-            window.dilation,
+            self.stride,
+            self.padding,
+            self.dilation,
             self.groups,
             reduce,
         )
 
     def _run(self, input: Tensor, reduce: str, mask: Tensor | None = None) -> Tensor:
-        weight, coefficients = self._filters()
-        return apply(Operands(input, weight, coefficients, self.bias, mask), self._config(reduce), self.padding_mode)
+        name, steered = _FILTER_NAMES[self._kind]
+        try:  # a module's own lookup is slow
+            own = self._parameters
+            operands: Any = input, own[name], own["coefficients"] if steered else None, own["bias"], mask
+        except KeyError:  # pruning or a parametrization has taken one over
+            operands = input, *self._filters(), self.bias, mask
+        return apply(operands, self._config(reduce), self.padding_mode)
 
     def extra_repr(self) -> str:
         kind = KINDS[self._kind]
@@ -211,8 +290,11 @@ class OrientedLayer(Layer):
 
         With `mirrors`, the set's rotations come first, and then their negatives in the same order.
         """
-        weight, matrices = self._filters()[0], rotation_set(self._config("none").rotations).matrices
-        return torch.tensor(matrices, dtype=table_dtype(weight.dtype), device=weight.device)
+        weight = self._filters()[0]
+        return torch.tensor(self._rotation_set().matrices, dtype=table_dtype(weight.dtype), device=weight.device)
+
+    def _rotation_set(self) -> RotationSet:
+        return rotation_set(self._config("none").rotations)
 
     @property
     def mirrors(self) -> bool:

@@ -12,6 +12,8 @@ from torch.autograd import forward_ad
 from torch.nn.utils import prune
 
 _C: Any = torch._C
+_profiler_enabled, _is_wrapper = _C._autograd._profiler_enabled, _C._functorch.is_functorch_wrapped_tensor
+ORDINARY = (Tensor, nn.Parameter)
 
 
 def in_func_transform() -> bool:
@@ -26,9 +28,33 @@ def has_tangent(tensors: Sequence[Tensor | None]) -> bool:
     )
 
 
-def is_watched() -> bool:
-    """Whether a mode or the profiler expects to see every operator."""
-    return bool(_C._len_torch_dispatch_stack() or _C._len_torch_function_stack() or _C._autograd._profiler_enabled())
+def is_unobserved(tensors: Sequence[Tensor | None]) -> bool:
+    """Whether these are ordinary tensors, in eager code that nothing traces, transforms or watches.
+
+    The dispatcher would then only add its cost.
+    """
+    if (
+        torch.compiler.is_compiling()
+        or _C._len_torch_dispatch_stack()
+        or _C._len_torch_function_stack()
+        or _C._are_functorch_transforms_active()
+        or _C._is_tracing()
+        or _profiler_enabled()
+    ):
+        return False
+    for tensor in tensors:
+        if tensor is not None and (type(tensor) not in ORDINARY or tensor.is_neg()):
+            return False
+    return not _is_wrapper(tensors[0]) and (forward_ad._current_level < 0 or not has_tangent(tensors))
+
+
+def any_autocast() -> bool:
+    return _C._is_any_autocast_enabled()
+
+
+def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
+    """`function.apply` without its Python wrapper, which only looks for what `is_unobserved` has ruled out."""
+    return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
 def current_stream(device: int) -> int:

@@ -130,11 +130,9 @@ class Kernel {
     Buffers b{};
     b.input = data(input, "input", torch_.dtype(p_.dtype), input_size(), pass_->takes_any_strides());
     if (pass_->takes_any_strides()) {
-      using Five = std::array<int64_t, 5>;
-      require(
-          input.attr("shape").cast<Five>() == Five{p_.batch, p_.in_channels(), p_.in[0], p_.in[1], p_.in[2]},
-          "input must have the problem's shape");
-      std::copy_n(input.attr("stride")().cast<Five>().begin(), 5, b.input_strides);
+      require(torch_.shape(input) == Torch::Five{p_.batch, p_.in_channels(), p_.in[0], p_.in[1], p_.in[2]},
+              "input must have the problem's shape");
+      std::copy_n(torch_.strides(input).begin(), 5, b.input_strides);
     }
     b.weight = data(weight, "weight", compute_type(), p_.weight_size());
     if (p_.steered())

@@ -1,9 +1,16 @@
 // The module `_lri_cuda`.
+#include "binding/bias.h"
 #include "binding/interpolation.h"
 #include "binding/kernel.h"
 
 namespace lri {
 namespace {
+
+// Binds the tensors and runs the pass, without the cost of a Python object in between.
+template <class... Arguments>
+auto in_one_go(BoundCall (Kernel::*bind)(Arguments...) const) {
+  return [bind](const Kernel& kernel, Arguments... arguments) { (kernel.*bind)(arguments...).run("", 0); };
+}
 
 void bind_passes(py::module_& m) {
   const auto local = py::module_local();
@@ -13,12 +20,14 @@ void bind_passes(py::module_& m) {
       .def_readonly("facts", &Assessment::facts);
   py::class_<BoundCall>(m, "BoundCall", local)
       .def("run", &BoundCall::run, py::arg("step") = "", py::arg("slab") = 0)
-      .def_readonly("workspace", &BoundCall::workspace);
+      .def_property_readonly("workspace", &BoundCall::workspace);
   py::class_<Kernel>(m, "Kernel", local)
       .def(
           py::init<const std::string&, const std::string&, const py::dict&, py::handle, py::dict, py::dict>())
       .def("forward", &Kernel::forward)
       .def("backward", &Kernel::backward)
+      .def("run_forward", in_one_go(&Kernel::forward))
+      .def("run_backward", in_one_go(&Kernel::backward))
       .def("sample_sums", &Kernel::sample_sums)
       .def("bytes", [](const Kernel& kernel) { return kernel.pass().bytes(); })
       .def("facts", [](const Kernel& kernel) { return kernel.pass().facts(); })
@@ -66,6 +75,7 @@ PYBIND11_MODULE(_lri_cuda, m) {
   m.attr("version") = build::version();
   bind_passes(m);
   bind_devices(m);
+  m.def("channel_sums", &channel_sums);
   m.def("interpolation_backward", &interpolation_backward);
   m.def("winner_bytes", &winner_bytes);
   m.def("winner_orientations", [](int orientations) {  // the orientation that each code stands for

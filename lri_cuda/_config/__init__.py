@@ -68,6 +68,10 @@ class Operands(NamedTuple):
     mask: Tensor | None  # [B, 1, ...] on the output's grid
 
 
+# The same five as any tuple. On the way of an eager call, a named one would take too long to make.
+Tensors = tuple[Tensor, Tensor, Tensor | None, Tensor | None, Tensor | None]
+
+
 def table_dtype(dtype: torch.dtype) -> torch.dtype:
     """The type of the sums, and of the tables, for an input of this type."""
     return torch.float64 if dtype == torch.float64 else torch.float32

@@ -25,6 +25,12 @@ def kernel_size(kernel: Size | Ball) -> tuple[int, ...]:
     return kernel.size if isinstance(kernel, Ball) else _validate.triple("kernel_size", kernel, 1, limits.MAX_SIDE)
 
 
+def ball(value: Ball | None) -> Ball | None:
+    if value is not None and not isinstance(value, Ball):
+        raise TypeError(f"ball must be a Ball or None, got {value!r}")
+    return value
+
+
 def steps(name: str, value: Size) -> tuple[int, ...]:
     return _validate.triple(name, value, 1, limits.MAX_STEP)
 

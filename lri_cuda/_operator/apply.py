@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.fx import Proxy
 
 from lri_cuda import _limits
-from lri_cuda._config import Config, Operands, table_dtype
+from lri_cuda import _torch_private as private
+from lri_cuda._config import Config, Operands, Tensors, table_dtype
 from lri_cuda._config.checks import require_tensor
 from lri_cuda._config.window import Window
 from lri_cuda._kinds import kind_named
@@ -84,31 +88,50 @@ def mean_of_maps(maps: Tensor, mask: Tensor | None, x: Tensor, window: Window) -
     return (weighted_sums(maps.flatten(2), weights) / torch.where(total == 0, 1, total)).to(maps.dtype)
 
 
-@one_node
-def apply(operands: Operands, config: Config, padding_mode: str = "zeros") -> Tensor:
+def apply(operands: Tensors, config: Config, padding_mode: str = "zeros") -> Tensor:
+    """Saved torch.fx graphs name this function, so further arguments go at the end, with a default."""
     x, weight, coefficients, bias, mask = operands
-    require_tensor("input", x)
+    if isinstance(x, Proxy) or isinstance(weight, Proxy):  # as `one_node` does, but sooner
+        tracer = (x if isinstance(x, Proxy) else weight).tracer  # type: ignore[union-attr]
+        return tracer.create_proxy("call_function", apply, (Operands(*operands), config, padding_mode), {})  # type: ignore[return-value]
+    if type(x) is not Tensor:
+        require_tensor("input", x)
     if mask is not None:
         require_tensor("mask", mask)
-    if x.dim() == 4:
-        batched = Operands(x.unsqueeze(0), weight, coefficients, bias, None if mask is None else mask.unsqueeze(0))
-        return apply(batched, config, padding_mode).squeeze(0)
-    if x.dim() != 5:
+    if x.dim() == 5:
+        return registered.conv(*arranged(operands, config, padding_mode))
+    if x.dim() != 4:
         raise ValueError(f"input must have shape [B, C, D, H, W] or [C, D, H, W], got {list(x.shape)}")
+    batched = x.unsqueeze(0), weight, coefficients, bias, None if mask is None else mask.unsqueeze(0)
+    return apply(batched, config, padding_mode).squeeze(0)
 
-    # PyTorch 2.10 can't compile the properties of a named tuple, so this file reads only the fields of `config`.
-    device, window = x.device.type, Window(config.size, config.stride, config.padding, config.dilation)
+
+def _autocast_type(x: Tensor, weight: Tensor, config: Config) -> torch.dtype | None:
+    """None where autocast leaves the call alone."""
+    device = "cuda" if x.is_cuda else x.device.type
     castable = x.is_floating_point() and x.dtype != torch.float64 and weight.dtype != torch.float64
-    if castable and device != "meta" and torch.is_autocast_enabled(device):
-        x = x.to(torch.float32 if kind_named(config.kind).pooling.overflows_half else torch.get_autocast_dtype(device))
-        weight = weight.float()
-        coefficients = None if coefficients is None else coefficients.float()
-        bias = None if bias is None else bias.float()
+    if not (castable and device != "meta" and torch.is_autocast_enabled(device)):
+        return None
+    return torch.float32 if kind_named(config.kind).pooling.overflows_half else torch.get_autocast_dtype(device)
+
+
+def _as(tensor: Any, dtype: torch.dtype) -> Any:
+    return tensor if tensor is None or tensor.dtype == dtype else tensor.to(dtype)
+
+
+def arranged(operands: Tensors, config: Config, padding_mode: str) -> tuple[Tensors, Config]:
+    """A batch as the operator takes it: in autocast's type, padded but for zeros, and with the mask on its grid."""
+    x, weight, coefficients, bias, mask = operands
+    if private.any_autocast() and (dtype := _autocast_type(x, weight, config)) is not None:
+        x, weight = _as(x, dtype), _as(weight, torch.float32)
+        coefficients, bias = _as(coefficients, torch.float32), _as(bias, torch.float32)
     elif x.dtype != weight.dtype:
         raise TypeError(f"input has dtype {x.dtype}, but the parameters have {weight.dtype}")
-
-    if mask is not None:
-        mask = on_output_grid(mask, x, window)
-    if padding_mode != "zeros":
-        x, config = _pad(x, window, padding_mode), config._replace(padding=(0,) * 6)
-    return registered.conv(Operands(x, weight, coefficients, bias, mask), config)
+    if mask is not None or padding_mode != "zeros":
+        # PyTorch 2.10 can't compile the properties of a named tuple, so this file reads only the fields of `config`.
+        window = Window(config.size, config.stride, config.padding, config.dilation)
+        if mask is not None:
+            mask = on_output_grid(mask, x, window)
+        if padding_mode != "zeros":
+            x, config = _pad(x, window, padding_mode), config._replace(padding=(0,) * 6)
+    return (x, weight, coefficients, bias, mask), config

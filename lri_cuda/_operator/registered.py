@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.utils.flop_counter import register_flop_formula
 
 from lri_cuda import _torch_private as private
-from lri_cuda._config import Config, Operands
+from lri_cuda._config import Config, Operands, Tensors
 from lri_cuda._config.checks import check
 from lri_cuda._paths import calls, choose, extension, kept, plain
 from lri_cuda._paths.flops import multiply_adds
@@ -39,7 +39,6 @@ _conv = torch.ops.lri_cuda.conv.default
 _conv_keeping = torch.ops.lri_cuda._conv_keeping.default
 _conv_backward = torch.ops.lri_cuda._conv_backward.default
 
-_ORDINARY = (Tensor, torch.nn.Parameter)
 _TRANSFORMS = "the fused kernels don't support torch.func transforms or forward-mode differentiation"
 
 
@@ -51,7 +50,7 @@ def _split(arguments: Sequence[Any]) -> tuple[Operands, Config]:
 
 def _unwrapped(tensor: Any) -> Any:
     """A subclass such as MONAI's MetaTensor has seen the whole call, and must not see the steps inside it."""
-    if tensor is None or type(tensor) in _ORDINARY or private.has_own_dispatch(tensor):
+    if tensor is None or type(tensor) in private.ORDINARY or private.has_own_dispatch(tensor):
         return tensor
     return tensor.as_subclass(Tensor)
 
@@ -73,7 +72,7 @@ def _transformed(tensors: Sequence[Tensor | None]) -> bool:
 
 def _forward(*arguments: Any) -> Tensor:
     call, operands = _prepared(arguments)
-    return call.forward(operands, keep=False).result
+    return call.forward(operands, keep=False)[0]
 
 
 def _forward_fake(*arguments: Any) -> Tensor:
@@ -116,7 +115,8 @@ def _backward(grad: Tensor, winner: Tensor, slopes: Tensor, wanted: list[bool], 
             raise ValueError(f"{name} must be a {dtype} tensor of shape {list(shape)} on the input's device")
     if len(wanted) != 4:
         raise ValueError(f"wanted must have 4 values, got {wanted}")
-    return tuple(grad.new_empty(0) if g is None else g for g in call.backward(operands, grad, winner, slopes, wanted))
+    pairs = zip(call.backward(operands, grad, winner, slopes, wanted), operands, strict=False)
+    return tuple(grad.new_empty(0) if found is None or of is None else found.to(of.dtype) for found, of in pairs)
 
 
 def _backward_fake(
@@ -127,38 +127,60 @@ def _backward_fake(
 
 
 class _Fused(torch.autograd.Function):
+    """The halves under autograd, through the dispatcher."""
+
     @staticmethod
-    def forward(ctx: Any, plan: Config | calls.Call, *operands: Tensor | None) -> Tensor:
-        """With a prepared call in place of the settings, it goes around the dispatcher."""
-        if isinstance(plan, Config):
-            ctx.config, ctx.direct = plan, False
-            result, winner, slopes = _conv_keeping(*operands, *plan)
-        else:
-            ctx.config, ctx.direct = plan.problem.config, True
-            result, winner, slopes = plan.forward(Operands._make(operands), keep=True)
+    def forward(ctx: Any, config: Config, *operands: Tensor | None) -> Tensor:
+        result, winner, slopes = _conv_keeping(*operands, *config)
+        ctx.config = config
+        # The same tensors as `_Planned` saves: a checkpoint may take one way forward, and the other to compute again.
+        ctx.save_for_backward(
+            winner, None if isinstance(slopes.shape[0], int) and not len(slopes) else slopes, *operands
+        )
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        return _dispatched_backward(ctx.config, ctx.saved_tensors, ctx.needs_input_grad[1:5], grad)
+
+
+class _Planned(torch.autograd.Function):
+    """The same around the dispatcher. The backward pass takes the plan that the forward pass had."""
+
+    @staticmethod
+    def forward(ctx: Any, call: calls.FusedCall, *operands: Any) -> Tensor:
+        result, winner, slopes = call.forward(operands, True)  # type: ignore[arg-type]
+        ctx.call = call
         ctx.save_for_backward(winner, slopes, *operands)
         return result
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        winner, slopes, *operands = ctx.saved_tensors
-        wanted = ctx.needs_input_grad[1:5]
-        twice = torch.is_grad_enabled()
-        if not twice and not _transformed([grad]):
-            if ctx.direct and not torch.compiler.is_compiling() and _unobserved([grad, *operands]) and _has_data(grad):
-                given = Operands._make(operands)
-                grads = calls.prepare(given, ctx.config).backward(given, grad, winner, slopes, wanted, any_layout=True)
-            else:
-                slopes = grad.new_empty(0, dtype=torch.float64) if slopes is None else slopes
-                grads = _conv_backward(grad, winner, slopes, wanted, *operands, *ctx.config)
-            return None, *[g if want else None for g, want in zip(grads, wanted, strict=True)], None
-        with torch.enable_grad():
-            # Views, so that an operand which was computed from another gets only its own gradient.
-            views = [None if tensor is None else tensor.view_as(tensor) for tensor in operands]
-            result = _plain("the fused kernels have no second derivative", Operands._make(views), ctx.config)
-        inputs = [view for view, want in zip(views, wanted, strict=False) if want and view is not None]
-        found = iter(torch.autograd.grad(result, inputs, grad, create_graph=twice))
-        return None, *[next(found) if want else None for want in wanted], None
+        saved, wanted = ctx.saved_tensors, ctx.needs_input_grad[1:5]
+        if torch.is_grad_enabled() or not private.is_unobserved((grad,)) or not _has_data(grad):
+            return _dispatched_backward(ctx.call.problem.config, saved, wanted, grad)
+        return None, *ctx.call.backward(saved[2:], grad, saved[0], saved[1], wanted, True), None
+
+
+_apply_planned = private.bare_apply(_Planned)
+
+
+def _dispatched_backward(
+    config: Config, saved: Sequence[Any], wanted: Sequence[bool], grad: Tensor
+) -> tuple[Tensor | None, ...]:
+    winner, slopes, *operands = saved
+    twice = torch.is_grad_enabled()
+    if not twice and not _transformed([grad]):
+        slopes = grad.new_empty(0, dtype=torch.float64) if slopes is None else slopes
+        grads = _conv_backward(grad, winner, slopes, wanted, *operands, *config)
+        return None, *[g if want else None for g, want in zip(grads, wanted, strict=True)], None
+    with torch.enable_grad():
+        # Views, so that an operand which was computed from another gets only its own gradient.
+        views = [None if tensor is None else tensor.view_as(tensor) for tensor in operands]
+        result = _plain("the fused kernels have no second derivative", Operands._make(views), config)
+    inputs = [view for view, want in zip(views, wanted, strict=False) if want and view is not None]
+    found = iter(torch.autograd.grad(result, inputs, grad, create_graph=twice))
+    return None, *[next(found) if want else None for want in wanted], None
 
 
 def _with_autograd(*arguments: Any) -> Tensor:
@@ -202,12 +224,6 @@ register_flop_formula([_conv.overloadpacket, _conv_keeping.overloadpacket])(lamb
 register_flop_formula(_conv_backward.overloadpacket)(lambda *given, **_: _counts(given[4:], given[3])[1])
 
 
-def _unobserved(tensors: Sequence[Tensor | None]) -> bool:
-    """Whether nothing watches or transforms a call, so that the dispatcher would only add its cost."""
-    ordinary = all(tensor is None or (type(tensor) in _ORDINARY and not tensor.is_neg()) for tensor in tensors)
-    return ordinary and not (private.has_tangent(tensors) or private.is_watched())
-
-
 def _has_data(tensor: Tensor) -> bool:
     """A batch of gradients has none, and neither has autograd's own zero."""
     try:
@@ -216,20 +232,19 @@ def _has_data(tensor: Tensor) -> bool:
         return False
 
 
-def conv(operands: Operands, config: Config) -> Tensor:
-    traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
-    if traced and torch.onnx.is_in_onnx_export():
-        return plain.forward(operands, config, chunked=False)
+def conv(operands: Tensors, config: Config) -> Tensor:
+    if private.is_unobserved(operands) and (operands[0].is_cpu or operands[0].is_cuda):
+        call, mask = calls.prepare(operands, config), operands[4]
+        if torch.is_grad_enabled():
+            for tensor in operands:
+                if tensor is not None and tensor.requires_grad:
+                    fused = type(call) is not calls.PlainCall and config.reduce != "argmax"
+                    if fused and (mask is None or not mask.requires_grad):
+                        return _apply_planned(call, *operands)
+                    return _conv(*operands, *config)
+        return call.forward(operands, False)[0]
+    if (torch.compiler.is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export():
+        return plain.forward(Operands(*operands), config, chunked=False)
     if not torch.compiler.is_dynamo_compiling() and private.in_func_transform():
-        return _plain(_TRANSFORMS, operands, config)
-    if not traced and (operands.input.is_cpu or operands.input.is_cuda) and _unobserved(operands):
-        call = calls.prepare(operands, config)
-        if not torch.is_grad_enabled() or not any(t is not None and t.requires_grad for t in operands):
-            return call.forward(operands, keep=False).result
-        if (
-            isinstance(call, calls.FusedCall)
-            and config.reduce != "argmax"
-            and (operands.mask is None or not operands.mask.requires_grad)
-        ):
-            return _Fused.apply(call, *operands)
+        return _plain(_TRANSFORMS, Operands(*operands), config)
     return _conv(*operands, *config)

@@ -18,9 +18,8 @@ def one_node(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     @functools.wraps(function)
     def traceable(*arguments: Any, **options: Any) -> Any:
         for value in (*arguments, *options.values()):
-            for item in value[:2] if isinstance(value, tuple) else (value,):  # `Operands` start with two tensors
-                if isinstance(item, Proxy):
-                    return item.tracer.create_proxy("call_function", traceable, arguments, options)
+            if isinstance(value, Proxy):
+                return value.tracer.create_proxy("call_function", traceable, arguments, options)
         return function(*arguments, **options)
 
     return traceable

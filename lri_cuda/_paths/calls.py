@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lri_cuda import _torch_private as private
 from lri_cuda._caches import Cache
-from lri_cuda._config import Config, Operands
+from lri_cuda._config import Config, Operands, Tensors
 from lri_cuda._paths import choose, device, extension, kept, plain
 from lri_cuda._paths.constants import constants_for
-from lri_cuda._paths.kernels import Kernels, contiguous
+from lri_cuda._paths.kernels import Kernels
 from lri_cuda._paths.passes import BACKWARD, FORWARD, Pass
 from lri_cuda._paths.problem import Problem, Wanted
 
@@ -24,18 +25,22 @@ _PLAN_OVERHEAD_BYTES = 16 << 10  # Python's own objects
 plans: Cache[Any] = Cache(128 << 20, lambda plan: plan.nbytes + _PLAN_OVERHEAD_BYTES)
 
 
-class Forward(NamedTuple):
-    result: Tensor
-    winner: Tensor | None
-    # [2, B, out]: the derivatives of a pooled result by one output voxel of unit weight, and by the bias. Where
-    # responses are kept, it is flat and holds those too.
-    slopes: Tensor | None
+# The result, the winners and the slopes. Those are [2, B, out]: the derivatives of a pooled result by one output voxel
+# of unit weight, and by the bias. Where responses are kept, the slopes are flat and hold those too.
+Forward = tuple[Tensor, Tensor | None, Tensor | None]
+_REQUESTS = {flags: Wanted._make(flags) for flags in itertools.product((False, True), repeat=3)}
+_DENSE = torch.strided
+_FEW_OUTPUTS = 4096  # up to which a plain loop adds them sooner than PyTorch does
 
 
 class FusedCall:
-    def __init__(self, key: Hashable, problem: Problem, where: device.Device, forward: Pass) -> None:
-        self._key, self.problem, self._where = key, problem, where
-        self.kernels = Kernels(forward, problem, where)
+    def __init__(self, kernels: Kernels, where: device.Device) -> None:
+        self._key, self.kernels, self._where = object(), kernels, where
+        self.problem = problem = kernels.problem
+        self._pooled, self._argmax = problem.config.pooled, problem.config.reduce == "argmax"
+        self._map_shape = problem.batch, problem.config.out_channels, math.prod(problem.grid)
+        few = math.prod(self._map_shape) <= _FEW_OUTPUTS
+        self._sums_in_a_loop = few and problem.location.type == "cpu" and problem.dtype == torch.float32
         sizes = problem.config, problem.input_shape, where.backend == "cuda"
         self._room, self.slopes_shape = kept.room(*sizes), kept.slopes_shape(*sizes)
         # A backward pass is planned when it is first needed. That may be while a CUDA graph is being captured, when
@@ -45,9 +50,7 @@ class FusedCall:
         self.nbytes = self.kernels.nbytes + sum(each.nbytes for each in self._held)
 
     def _backward_passes(self) -> set[Pass]:
-        requests = map(
-            Wanted._make, itertools.product((False, True), (False, True), {False, self.problem.kind.steered})
-        )
+        requests = [each for each in _REQUESTS.values() if self.problem.kind.steered or not each.coefficients]
         # Nothing is timed for a backward pass that may never run. In a capture, that is also the choice.
         untimed = self._where._replace(timed=False)
         found: set[Pass | None] = set()
@@ -57,33 +60,43 @@ class FusedCall:
         return {each for each in found if each is not None}
 
     def backward_kernels(self, wanted: Wanted) -> Kernels | PlainCall:
-        def plan() -> Kernels | PlainCall:
+        key = self._key, wanted, choose.forced
+        if (found := plans.find(key)) is None:
             choice = choose.choose(BACKWARD, self.problem, self._where, wanted)
             choice.warn()
-            return Kernels(choice.chosen, self.problem, self._where) if choice.chosen else PlainCall(self.problem)
+            found = Kernels(choice.chosen, self.problem, self._where) if choice.chosen else PlainCall(self.problem)
+            plans.put(key, found)
+        return found
 
-        return plans.get((self._key, wanted), plan)
-
-    def forward(self, operands: Operands, keep: bool) -> Forward:
+    def forward(self, operands: Tensors, keep: bool) -> Forward:
         """With `keep`, it also gives what the backward pass needs."""
-        config, (shape, dtype) = self.problem.config, self.problem.winner_layout
-        winner = operands.input.new_empty(shape, dtype=dtype) if keep or config.reduce == "argmax" else None
-        if config.reduce == "argmax" and winner is not None:
-            self.kernels.forward(operands, winner)
-            return Forward(self.kernels.orientations(winner), None, None)
+        problem, winner = self.problem, None
+        if keep or self._argmax:
+            shape, dtype = problem.winner_layout
+            winner = operands[0].new_empty(*shape, dtype=dtype)
+            if self._argmax:
+                self.kernels.forward(operands, winner)
+                return self.kernels.orientations(winner), None, None
         saved = slopes = responses = None
-        if keep and (config.pooled or self._room):
-            saved = operands.input.new_empty(self.slopes_shape, dtype=torch.float64)
+        if keep and (self._pooled or self._room):
+            saved = operands[0].new_empty(self.slopes_shape, dtype=torch.float64)
             slopes, responses = self._parts(saved)
-        if responses is not None and not self.kernels.chosen.keeps_responses:
-            responses[:1].zero_()
+            if responses is not None and not self.kernels.chosen.keeps_responses:
+                responses[:1].zero_()
         result = self.kernels.forward(operands, winner, responses)
-        if config.pooled:
-            return Forward(*self._means(result, operands.bias, winner, slopes), saved)
-        return Forward(contiguous(result, self.problem.dtype), winner, saved)
+        if self._pooled:
+            return *self._means(result, operands[3], winner, slopes), saved
+        return result if result.dtype is problem.dtype else result.to(problem.dtype), winner, saved
 
     def _parts(self, saved: Tensor) -> tuple[Tensor, Tensor | None]:
         return kept.parts(saved, self._room, self.problem.batch) if self._room else (saved, None)
+
+    def _channel_sums(self, grad: Tensor) -> Tensor:
+        if not self._sums_in_a_loop:
+            return grad.sum((0, 2, 3, 4), dtype=self.problem.table_dtype)
+        sums = grad.new_empty(self._map_shape[1])
+        extension.native.channel_sums(grad.contiguous(), sums, *self._map_shape)
+        return sums
 
     def _means(
         self, sums: Tensor, bias: Tensor | None, winner: Tensor | None, slopes: Tensor | None
@@ -104,7 +117,7 @@ class FusedCall:
 
     def backward(
         self,
-        operands: Operands,
+        operands: Tensors,
         grad: Tensor,
         winner: Tensor,
         slopes: Tensor,
@@ -113,22 +126,74 @@ class FusedCall:
     ) -> list[Tensor | None]:
         """The gradients of the input, the weight, the coefficients and the bias, where wanted.
 
-        They are contiguous, unless `any_layout` lets the input's be channels-last, as the input is.
+        They are contiguous, unless `any_layout` lets the input's be channels-last, as the input is. They may be of a
+        wider type than their tensors.
         """
-        pooled, grad_bias, (slopes, responses) = self.problem.config.pooled, None, self._parts(slopes)
-        if wanted[3] and operands.bias is not None:
-            total = (grad * slopes[1]).sum(0) if pooled else grad.sum((0, 2, 3, 4), dtype=self.problem.table_dtype)
-            grad_bias = total.to(operands.bias.dtype)
-        request = Wanted(wanted[0], wanted[1], wanted[2] and operands.coefficients is not None)
-        if not any(request):
+        grad_bias, (slopes, responses) = None, self._parts(slopes)
+        if wanted[3] and operands[3] is not None:
+            grad_bias = (grad * slopes[1]).sum(0) if self._pooled else self._channel_sums(grad)
+        request = _REQUESTS[wanted[0], wanted[1], wanted[2] and operands[2] is not None]
+        if True not in request:
             return [None, None, None, grad_bias]
         kernels = self.backward_kernels(request)
         if isinstance(kernels, PlainCall):
             return kernels.backward(operands, grad, winner, slopes, wanted)
-        return [
-            *kernels.backward(operands, grad * slopes[0] if pooled else grad, winner, request, any_layout, responses),
-            grad_bias,
-        ]
+        if self._pooled:
+            grad = grad * slopes[0]
+        return [*kernels.backward(operands, grad, winner, request, any_layout, responses), grad_bias]
+
+
+class UsualCall(FusedCall):
+    """A map from contiguous tensors that need no conversion. It leaves out every step that such a call can do without.
+
+    No one of those steps is slow, but together they take as long as a small layer's kernels.
+    """
+
+    def forward(self, operands: Tensors, keep: bool) -> Forward:
+        kernels, x, winner, stream = self.kernels, operands[0], None, 0
+        if kernels.gpu is not None:
+            if torch.cuda.current_device() != kernels.gpu:
+                return super().forward(operands, keep)
+            stream = kernels.constants.current_stream()
+        if keep:
+            shape, dtype = self.problem.winner_layout
+            winner = x.new_empty(*shape, dtype=dtype)
+        result = x.new_empty(*self.problem.result_shape)
+        kernels.kernel.run_forward(*operands, result, winner, stream, None)
+        return result, winner, None
+
+    def backward(
+        self,
+        operands: Tensors,
+        grad: Tensor,
+        winner: Tensor,
+        slopes: Tensor,
+        wanted: Sequence[bool],
+        any_layout: bool = False,
+    ) -> list[Tensor | None]:
+        x, weight, coefficients, bias, _ = operands
+        request = _REQUESTS[wanted[0], wanted[1], wanted[2] and coefficients is not None]
+        kernels = self.backward_kernels(request) if wanted[1] else None
+        if (
+            type(kernels) is Kernels
+            and kernels.direct
+            and x.is_contiguous()
+            and (kernels.gpu is None or torch.cuda.current_device() == kernels.gpu)
+        ):
+            grads = [
+                x.new_empty(*self.problem.input_shape) if wanted[0] else None,
+                weight.new_empty(*weight.shape),
+                coefficients.new_empty(*coefficients.shape) if wanted[2] and coefficients is not None else None,
+            ]
+            grad, stream = grad.contiguous(), 0 if kernels.gpu is None else kernels.constants.current_stream()
+            try:
+                kernels.kernel.run_backward(*operands, winner, grad, *grads, stream, None)
+            except ValueError:  # a hook on the saved tensors has given one back in another layout
+                pass
+            else:
+                grads.append(self._channel_sums(grad) if wanted[3] and bias is not None else None)
+                return grads
+        return super().backward(operands, grad, winner, slopes, wanted, any_layout)
 
 
 class PlainCall:
@@ -140,18 +205,18 @@ class PlainCall:
         self.problem = problem
         self.slopes_shape = kept.slopes_shape(problem.config, problem.input_shape, problem.location.type == "cuda")
 
-    def forward(self, operands: Operands, keep: bool) -> Forward:
+    def forward(self, operands: Tensors, keep: bool) -> Forward:
         config, (shape, dtype) = self.problem.config, self.problem.winner_layout
         with torch.no_grad():
-            result = plain.forward(operands, config).contiguous()
+            result = plain.forward(Operands._make(operands), config).contiguous()
         if not keep:
-            return Forward(result, None, None)
+            return result, None, None
         slopes = result.new_zeros(self.slopes_shape, dtype=torch.float64) if any(self.slopes_shape) else None
-        return Forward(result, result.new_zeros(shape, dtype=dtype), slopes)
+        return result, result.new_zeros(shape, dtype=dtype), slopes
 
     def backward(
         self,
-        operands: Operands,
+        operands: Tensors,
         grad: Tensor,
         winner: Tensor,
         slopes: Tensor,
@@ -166,7 +231,7 @@ class PlainCall:
         with private.with_autograd():
             leaves = [t if t is None else t.detach().requires_grad_(w) for t, w in zip(operands, wanted, strict=False)]
             inputs = [leaf for leaf in leaves if leaf is not None and leaf.requires_grad]
-            result = plain.forward(Operands._make([*leaves, operands.mask]), self.problem.config, recompute=True)
+            result = plain.forward(Operands._make([*leaves, operands[4]]), self.problem.config, recompute=True)
             found = iter(torch.autograd.grad(result, inputs, grad) if inputs else ())
         return [next(found).contiguous() if leaf is not None and leaf.requires_grad else None for leaf in leaves]
 
@@ -174,7 +239,8 @@ class PlainCall:
 Call = FusedCall | PlainCall
 
 
-def _plan(key: Hashable, problem: Problem, where: device.Device | None) -> Call:
+def _plan(operands: Operands, config: Config, where: device.Device | None) -> Call:
+    problem = Problem(operands, config)
     if not problem.batch:  # there is nothing to compute
         return PlainCall(problem)
     if where is None:
@@ -182,11 +248,20 @@ def _plan(key: Hashable, problem: Problem, where: device.Device | None) -> Call:
         return PlainCall(problem)
     choice = choose.choose(FORWARD, problem, where, Wanted())
     choice.warn()
-    return FusedCall(key, problem, where, choice.chosen) if choice.chosen else PlainCall(problem)
+    if choice.chosen is None:
+        return PlainCall(problem)
+    kernels, given = Kernels(choice.chosen, problem, where), [tensor for tensor in operands if tensor is not None]
+    ready = all(t.is_contiguous() for t in given) and all(t.dtype is problem.table_dtype for t in given[1:])
+    only_a_map = config.reduce == "none" and not kept.room(config, problem.input_shape, where.backend == "cuda")
+    return (UsualCall if kernels.direct and ready and only_a_map else FusedCall)(kernels, where)
 
 
-def prepare(operands: Operands, config: Config) -> Call:
-    where = device.describe(operands.input.device)
-    shapes = [None if t is None else (t.shape, t.dtype, t.device, t.layout) for t in operands]
-    key = config, where, choose.forced, *shapes
-    return plans.get(key, lambda: _plan(key, Problem(operands, config), where))
+def prepare(operands: Tensors, config: Config) -> Call:
+    """The plan for these tensors. Its key holds all that the checks and the choice of passes depend on."""
+    where = device.describe(operands[0].device)
+    key: list[Any] = [config, where, choose.forced]
+    for t in operands:
+        key += (None,) if t is None else (t.shape, t.dtype, t.device, t.is_contiguous() if t.layout is _DENSE else None)
+    if (found := plans.find(frozen := tuple(key))) is None:
+        plans.put(frozen, found := _plan(Operands._make(operands), config, where))
+    return found

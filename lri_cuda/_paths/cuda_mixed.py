@@ -44,26 +44,26 @@ class Products:
         if self._is_matrix(x, slab):
             source = self._as_matrix(x, slab, transposed=True)
         else:
-            source = self._as_groups(x, slab).flatten(2).mT
+            source = self._across_samples(x, slab).mT
         count, rows = source.shape[:2]
         torch.bmm(source, self._matrix(memory, "mixing_matrix", count), out=self._maps(memory, count, rows))
 
     def weight_gradient(self, slab: Slab, x: Tensor, memory: Tensor) -> None:
         """The matrix's gradient is one long sum over all samples, which cuBLAS cuts up and adds in a fixed order."""
         maps = self._maps(memory, self._groups, math.prod(slab.size))
-        torch.bmm(self._as_groups(x, slab).flatten(2), maps, out=self._matrix(memory, "matrix_gradient", self._groups))
+        torch.bmm(self._across_samples(x, slab), maps, out=self._matrix(memory, "matrix_gradient", self._groups))
 
     def input_gradient(self, slab: Slab, grad_x: Tensor, memory: Tensor) -> None:
         """Slabs that share their halos add to the gradient. Otherwise each overwrites its own part."""
         if self._is_matrix(grad_x, slab):
             target = self._as_matrix(grad_x, slab, transposed=False)
             count, _, rows = target.shape
-            matrix, maps = self._matrix(memory, "matrix", count), self._maps(memory, count, rows)
-            torch.baddbmm(target, matrix, maps.mT, beta=1 if self._adds else 0, out=target)
+            matrix, maps = self._matrix(memory, "matrix", count), self._maps(memory, count, rows, transposed=True)
+            torch.baddbmm(target, matrix, maps, beta=1 if self._adds else 0, out=target)
             return
         target, rows = self._as_groups(grad_x, slab), math.prod(slab.size)
         part = grad_x.new_empty(self._groups, self._channels, rows)
-        torch.bmm(self._matrix(memory, "matrix", self._groups), self._maps(memory, self._groups, rows).mT, out=part)
+        torch.bmm(self._matrix(memory, "matrix", self._groups), self._maps(memory, self._groups, rows, True), out=part)
         self._store(part.view(target.shape), target)
 
     def _store(self, part: Tensor, target: Tensor) -> None:
@@ -77,8 +77,10 @@ class Products:
         group = self._channels * self._columns if self._groups > 1 else 0
         return memory.as_strided((count, self._channels, self._columns), (group, self._columns, 1), self._facts[name])
 
-    def _maps(self, memory: Tensor, count: int, rows: int) -> Tensor:
+    def _maps(self, memory: Tensor, count: int, rows: int, transposed: bool = False) -> Tensor:
         columns = self._columns
+        if transposed:
+            return memory.as_strided((count, columns, rows), (rows * columns, 1, columns), self._facts["maps"])
         return memory.as_strided((count, rows, columns), (rows * columns, columns, 1), self._facts["maps"])
 
     def _is_matrix(self, tensor: Tensor, slab: Slab) -> bool:
@@ -92,6 +94,12 @@ class Products:
         if transposed:
             return tensor.as_strided((slab.size[0], voxels, self._channels), (sample, step, channel), _at(tensor, slab))
         return tensor.as_strided((slab.size[0], self._channels, voxels), (sample, channel, step), _at(tensor, slab))
+
+    def _across_samples(self, tensor: Tensor, slab: Slab) -> Tensor:
+        """[groups, channels, samples × voxels]. In most layouts, several samples need a copy."""
+        if slab.size[0] == 1 and self._is_matrix(tensor, slab):
+            return self._as_matrix(tensor, slab, transposed=False)
+        return self._as_groups(tensor, slab).flatten(2)
 
     def _as_groups(self, tensor: Tensor, slab: Slab) -> Tensor:
         """[groups, channels, samples, D, H, W]"""
@@ -167,7 +175,7 @@ class Mixed(mixing.Mixed):
         slabs = [Slab(tuple(corners[at : at + 4]), tuple(sizes[at : at + 4])) for at in range(0, len(sizes), 4)]
 
         def forward(call: Any, x: Tensor, grad_x: Tensor | None, wanted: Wanted) -> None:
-            x, memory = x.detach(), call.workspace.view(x.dtype)
+            x, memory = x.detach() if torch.is_grad_enabled() else x, call.workspace.view(x.dtype)
             call.run("start")
             for index, slab in enumerate(slabs):
                 if all(slab.size):  # or its windows lie wholly in the padding
@@ -175,7 +183,7 @@ class Mixed(mixing.Mixed):
                 call.run("pool", index)
 
         def backward(call: Any, x: Tensor, grad_x: Tensor | None, wanted: Wanted) -> None:
-            x, memory = x.detach(), call.workspace.view(x.dtype)
+            x, memory = x.detach() if torch.is_grad_enabled() else x, call.workspace.view(x.dtype)
             call.run("start")
             for index, slab in enumerate(slabs):
                 if problem.needs_responses(wanted):

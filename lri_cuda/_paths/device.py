@@ -10,6 +10,7 @@ import torch
 from lri_cuda._paths import extension, switch
 
 HOST = -1
+_CPU = torch.device("cpu")
 
 
 class Device(NamedTuple):
@@ -44,11 +45,16 @@ def gpu(module: Any, number: int) -> Device:
     return _gpu(module, number, torch.backends.cuda.matmul.fp32_precision == "tf32", switch.allowed, timed)
 
 
+@cache
+def _cpu(module: Any, simd: str, threads: int) -> Device:
+    return Device(module, HOST, simd, threads)
+
+
 def describe(where: torch.device) -> Device | None:
     """None if there are no fused kernels for it."""
     if extension.why_not_native(where):
         return None
-    if where.type == "cuda":
+    if where != _CPU and where.type == "cuda":
         return gpu(extension.native, where.index)
-    # The threads are never cached: a forked DataLoader worker reports one, and would hang with more.
-    return Device(extension.native, HOST, extension.simd(), torch.get_num_threads())
+    # The threads are read in each call: a forked DataLoader worker reports one, and would hang with more.
+    return _cpu(extension.native, extension.simd(), torch.get_num_threads())

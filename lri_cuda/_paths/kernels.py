@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-
 import torch
 from torch import Tensor
 
-from lri_cuda._config import Operands
+from lri_cuda._config import Tensors
 from lri_cuda._paths.constants import constants_for
 from lri_cuda._paths.device import Device
 from lri_cuda._paths.passes import Pass
@@ -26,55 +23,58 @@ def contiguous(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 class Kernels:
     def __init__(self, chosen: Pass, problem: Problem, device: Device) -> None:
         self.chosen, self.problem, self.constants = chosen, problem, constants_for(chosen, problem)
-        self._storage = chosen.storage(problem)
+        self._storage, self._table_dtype = chosen.storage(problem), problem.table_dtype
         fields, tables = problem.fields(self._storage), self.constants.tensors
-        self.kernel = device.module.Kernel(chosen.name, chosen.direction, fields, device, tables, chosen.constants())
-        self._any_strides, self._sample_sums = self.kernel.takes_any_strides(), self.kernel.sample_sums()
-        self._gradient_dtype = problem.table_dtype if self.kernel.widens_input_gradient() else self._storage
-        self._run = chosen.runner(problem, self.kernel.facts())
-        self.nbytes = self.constants.nbytes + self.kernel.bytes()
-
-    @contextmanager
-    def _on_other_gpu(self) -> Iterator[int]:
-        with torch.cuda.device(self.problem.location):
-            yield self.constants.current_stream()
-
-    def _stream(self) -> AbstractContextManager[int]:
-        """Makes the problem's device the current one, and gives its current stream."""
-        location = self.problem.location
-        if location.type != "cuda":
-            return nullcontext(0)
-        if torch.cuda.current_device() == location.index:
-            return nullcontext(self.constants.current_stream())
-        return self._on_other_gpu()
-
-    def converted(self, operands: Operands) -> Operands:
-        x, weight, coefficients, bias, mask = operands
-        dtype, in_place = self.problem.table_dtype, self._any_strides and self.chosen.reaches(x)
-        return Operands(
-            x if in_place and x.dtype is self._storage else contiguous(x, self._storage),
-            contiguous(weight, dtype),
-            None if coefficients is None else contiguous(coefficients, dtype),
-            None if bias is None else contiguous(bias, dtype),
-            None if mask is None else contiguous(mask, torch.bool if mask.dtype is torch.bool else dtype),
+        self.kernel = kernel = device.module.Kernel(
+            chosen.name, chosen.direction, fields, device, tables, chosen.constants()
         )
+        self._any_strides, self._pooled = kernel.takes_any_strides(), problem.config.pooled
+        self._sums_shape = problem.batch, kernel.sample_sums()
+        self._gradient_dtype = problem.table_dtype if kernel.widens_input_gradient() else self._storage
+        self._runner = chosen.runner(problem, kernel.facts())
+        self.gpu = problem.location.index if problem.location.type == "cuda" else None
+        # Whether contiguous tensors of the problem's types go to one native call as they are.
+        self.direct = self._runner is None and self._storage is self._gradient_dtype is problem.dtype
+        self.nbytes = self.constants.nbytes + kernel.bytes()
 
-    def forward(self, operands: Operands, winner: Tensor | None, responses: Tensor | None = None) -> Tensor:
+    def converted(self, operands: Tensors) -> Tensors:
+        x, weight, coefficients, bias, mask = operands
+        dtype = self._table_dtype
+        if x.dtype is not self._storage or not (x.is_contiguous() or (self._any_strides and self.chosen.reaches(x))):
+            x = contiguous(x, self._storage)
+        if weight.dtype is not dtype or not weight.is_contiguous():
+            weight = contiguous(weight, dtype)
+        if coefficients is not None and (coefficients.dtype is not dtype or not coefficients.is_contiguous()):
+            coefficients = contiguous(coefficients, dtype)
+        if bias is not None and (bias.dtype is not dtype or not bias.is_contiguous()):
+            bias = contiguous(bias, dtype)
+        if mask is not None:
+            mask = contiguous(mask, torch.bool if mask.dtype is torch.bool else dtype)
+        return x, weight, coefficients, bias, mask
+
+    def forward(self, operands: Tensors, winner: Tensor | None, responses: Tensor | None = None) -> Tensor:
         """The output map, or the sums over space. It fills `winner`, if there is one."""
-        problem = self.problem
-        if problem.config.pooled:
-            result = operands.input.new_empty((problem.batch, self._sample_sums), dtype=torch.float64)
+        stream = 0
+        if self.gpu is not None:
+            if torch.cuda.current_device() != self.gpu:
+                with torch.cuda.device(self.gpu):
+                    return self.forward(operands, winner, responses)
+            stream = self.constants.current_stream()
+        given = self.converted(operands)
+        x = given[0]
+        if self._pooled:
+            result = x.new_empty(self._sums_shape, dtype=torch.float64)
         else:
-            result = operands.input.new_empty(problem.result_shape, dtype=self._storage)
-        with self._stream() as stream:
-            given = self.converted(operands)
-            self._run(self.kernel.forward(*given, result, winner, stream, responses), given.input, None, _NOTHING)
+            result = x.new_empty(*self.problem.result_shape)
+        if self._runner is None:
+            self.kernel.run_forward(*given, result, winner, stream, responses)
+        else:
+            self._runner(self.kernel.forward(*given, result, winner, stream, responses), x, None, _NOTHING)
         return result
 
     def orientations(self, winner: Tensor) -> Tensor:
-        """Each winner's index into the layer's `rotation_matrices`."""
-        with self._stream():
-            return self.constants.tensors["orientations"][winner.int()]
+        """Each winner's index into the layer's `rotation_matrices`. `forward` has told the tables of this stream."""
+        return self.constants.tensors["orientations"][winner.int()]
 
     def _empty_gradient(self, x: Tensor, any_layout: bool) -> Tensor:
         # Autograd would copy a gradient whose layout differs from the input's.
@@ -84,21 +84,34 @@ class Kernels:
 
     def backward(
         self,
-        operands: Operands,
+        operands: Tensors,
         grad: Tensor,
         winner: Tensor,
         wanted: Wanted,
         any_layout: bool,
         responses: Tensor | None = None,
     ) -> list[Tensor | None]:
-        """The gradients of the input, the weight and the coefficients, where they are wanted."""
-        grad = contiguous(grad, self.problem.table_dtype if self.problem.config.pooled else self._storage)
-        with self._stream() as stream:
-            given = self.converted(operands)
-            grads = [self._empty_gradient(given.input, any_layout) if wanted.input else None]
-            for parameter, want in zip(given[1:3], wanted[1:], strict=True):
-                grads.append(parameter.new_empty(parameter.shape) if want and parameter is not None else None)
+        """The gradients of the input, the weight and the coefficients, where they are wanted.
+
+        They may be of a wider type than their tensors. Autograd converts them.
+        """
+        stream = 0
+        if self.gpu is not None:
+            if torch.cuda.current_device() != self.gpu:
+                with torch.cuda.device(self.gpu):
+                    return self.backward(operands, grad, winner, wanted, any_layout, responses)
+            stream = self.constants.current_stream()
+        grad = contiguous(grad, self._table_dtype if self._pooled else self._storage)
+        given = self.converted(operands)
+        x, weight, coefficients = given[:3]
+        grads = [
+            self._empty_gradient(x, any_layout) if wanted[0] else None,
+            weight.new_empty(*weight.shape) if wanted[1] else None,
+            coefficients.new_empty(*coefficients.shape) if wanted[2] and coefficients is not None else None,
+        ]
+        if self._runner is None:
+            self.kernel.run_backward(*given, winner.contiguous(), grad, *grads, stream, responses)
+        else:
             call = self.kernel.backward(*given, winner.contiguous(), grad, *grads, stream, responses)
-            self._run(call, given.input, grads[0], wanted)
-            pairs = zip(grads, operands, strict=False)
-            return [None if each is None or of is None else each.to(of.dtype) for each, of in pairs]
+            self._runner(call, x, grads[0], wanted)
+        return grads

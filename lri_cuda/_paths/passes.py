@@ -106,6 +106,6 @@ class Pass(ABC):
         """The numbers that its planner asks for by name."""
         return RATES[self.family]["planner"]
 
-    def runner(self, problem: Problem, facts: Facts) -> Runner:
+    def runner(self, problem: Problem, facts: Facts) -> Runner | None:
         """Most passes run in one go. One that needs PyTorch's operators between its steps leads them from here."""
-        return lambda call, x, grad_x, wanted: call.run()
+        return None

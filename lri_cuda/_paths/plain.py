@@ -33,6 +33,23 @@ def _support(config: Config) -> np.ndarray | None:
     return config.record.filters.support(config.geometry)
 
 
+def _steered(coefficients: Tensor, config: Config, orientations: slice) -> Tensor:
+    """[filters, orientations, harmonics]: the coefficients of each rotated filter."""
+    blocks = enumerate(_steering(config.rotations, config.degree))
+    parts = [
+        constant(block[orientations], coefficients) @ coefficients[:, n * n : (n + 1) ** 2].T for n, block in blocks
+    ]
+    return torch.cat(parts, dim=1).permute(2, 0, 1)
+
+
+def dense_kernel(weight: Tensor, coefficients: Tensor | None, config: Config) -> Tensor:
+    """The filters at orientation 0, or one for each response if the pooling has no orientations."""
+    kernels = config.record.filters.kernels(weight, config.geometry)
+    if coefficients is not None:
+        return torch.einsum("oj,ojidhw->oidhw", _steered(coefficients, config, slice(1))[:, 0], kernels)
+    return kernels[:, 0] if config.record.pooling.oriented else kernels.flatten(0, 1)
+
+
 def weighted_sums(values: Tensor, weights: Tensor | None) -> Tensor:
     """[B, C, voxels] -> [B, C]. A value that is not finite doesn't count where its weight is 0."""
     if weights is not None:
@@ -120,11 +137,7 @@ def forward(operands: Operands, config: Config, *, chunked: bool = True, recompu
     autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
     with torch.autocast(device, enabled=False) if autocast else nullcontext():
         kernels = config.record.filters.kernels(weight, config.geometry)
-        steered = None
-        if coefficients is not None:
-            blocks = enumerate(_steering(config.rotations, config.degree))
-            parts = [constant(block, x) @ coefficients[:, n * n : (n + 1) ** 2].T for n, block in blocks]
-            steered = torch.cat(parts, dim=1).permute(2, 0, 1)
+        steered = None if coefficients is None else _steered(coefficients, config, slice(None))
         if any(config.padding):
             x = F.pad(x, [config.padding[a + side] for a in (2, 1, 0) for side in (0, 3)])
 

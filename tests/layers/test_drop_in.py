@@ -205,7 +205,7 @@ if sys.argv[1] == "unbuilt":
 layer = lri_cuda.SLRIConv3d(1, 2, 3)
 torch.compile(layer, fullgraph=True)(torch.ones(1, 1, 5, 5, 5)).sum().backward()
 hits = torch._dynamo.utils.counters["aot_autograd"]["autograd_cache_hit"]
-print(hits, *sorted({type(plan).__name__ for plan, _ in calls.plans._entries.values()}))
+print(hits, *sorted({type(entry.value).__name__ for entry in calls.plans._entries.values()}))
 """
 
 

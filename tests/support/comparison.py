@@ -26,13 +26,16 @@ NARROW_TOLERANCE = 5e-6  # what the manual promises of the narrow passes in floa
 @contextmanager
 def recorded_passes():
     """The list that it yields gains each pass that runs."""
-    passes, converted = [], Kernels.converted
+    passes = []
 
-    def record(kernels, operands):
+    def native_kernel(kernels):
         passes.append(kernels.chosen)
-        return converted(kernels, operands)
+        return vars(kernels)["kernel"]
 
-    with mock.patch.object(Kernels, "converted", record):
+    def remember(kernels, kernel):
+        vars(kernels)["kernel"] = kernel
+
+    with mock.patch.object(Kernels, "kernel", property(native_kernel, remember), create=True):
         yield passes
 
 

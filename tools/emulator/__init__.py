@@ -28,6 +28,18 @@ def running(module: Any, number: int = SM_75) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def idling() -> Iterator[None]:
+    """The same with launches that do nothing, so the results are meaningless."""
+    library = ctypes.CDLL(emulator().__file__)
+    library.emulator_idle(True)
+    try:
+        with running(emulator(), SM_90):
+            yield
+    finally:
+        library.emulator_idle(False)
+
+
 def check_races(module: Any, on: bool = True) -> None:
     """While this is on, a launch fails if no barrier orders two accesses that conflict."""
     ctypes.CDLL(module.__file__).emulator_check_races(on)

@@ -170,6 +170,8 @@ cudaError_t allow_shared(const void* kernel, int bytes) {
   return cudaSuccess;
 }
 
+bool idle = false;  // launches then do nothing, so that the host's own time can be measured
+
 cudaError_t launch(const cudaLaunchConfig_t& config, const void* kernel,
                    const std::function<void()>& thread) {
   const size_t bytes = config.dynamicSmemBytes;
@@ -178,6 +180,7 @@ cudaError_t launch(const cudaLaunchConfig_t& config, const void* kernel,
       threads % kWarp || bytes > size_t(std::max(48 << 10, allowed_shared[kernel]))) {
     return cudaErrorInvalidValue;
   }
+  if (idle) return cudaSuccess;
   launched.insert(kernel);
   races::start_launch();
   failure = nullptr;
@@ -221,3 +224,5 @@ cudaError_t cudaSetDevice(int device) { return emulator::device = device, cudaSu
 extern "C" __attribute__((visibility("default"))) int emulator_distinct_kernels() {
   return int(emulator::launched.size());
 }
+
+extern "C" __attribute__((visibility("default"))) void emulator_idle(int on) { emulator::idle = on; }
