@@ -4,7 +4,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 
 sys.path.insert(0, str(Path(__file__).resolve().parent))
@@ -20,5 +20,12 @@ class NinjaBuild(build_ext):
         shutil.copy2(built, target)
 
 
-# A top-level module, so that the source folder of a checkout finds an installed build too.
-setup(ext_modules=[Extension("_lri_cuda", sources=[])], cmdclass={"build_ext": NinjaBuild})
+REFERENCE = "lri_cuda._python_ref"  # the name of python_ref in a wheel
+
+setup(
+    packages=[*find_packages(include=["lri_cuda*"]), REFERENCE],
+    package_dir={REFERENCE: "python_ref"},
+    # A top-level module, so that the source folder of a checkout finds an installed build too.
+    ext_modules=[Extension("_lri_cuda", sources=[])],
+    cmdclass={"build_ext": NinjaBuild},
+)

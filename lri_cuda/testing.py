@@ -1,4 +1,4 @@
-"""Measures how far any model's output depends on how its input is rotated."""
+"""Checks that you can run yourself: how far a model depends on rotation, and what the reference gives for a layer."""
 
 from __future__ import annotations
 
@@ -13,13 +13,47 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
+from lri_cuda import _torch_private as private
 from lri_cuda import _validate
-from lri_cuda._config.checks import require_tensor
+from lri_cuda._config import Operands
+from lri_cuda._config.checks import check, require_tensor
 from lri_cuda._geometry.ball import voxel_size
 from lri_cuda._geometry.rotations import right_angles
+from lri_cuda._layer_base import GlobalPooling, Layer
+from lri_cuda._operator.apply import on_output_grid
+from lri_cuda._reference import Reference
 from lri_cuda._turning import outputs_of, relative_error, turn, turn_exactly
 
-__all__ = ["InvarianceReport", "invariance_report"]
+__all__ = ["InvarianceReport", "invariance_report", "reference"]
+
+
+def reference(layer: Layer, x: Tensor, mask: Tensor | None = None) -> Tensor:
+    """What `layer(x)` should give, according to the paper's equations in plain PyTorch. It has gradients too.
+
+    That code, `python_ref`, shares nothing with the kernels. It stores the map of every orientation, so keep `x` small.
+    It computes in the layer's type, but at least in float32, and on a GPU it follows PyTorch's TF32 flags as `Conv3d`
+    does. Two orientations can tie to within rounding, so compare gradients in float64. `mask` is for S-RI and G-RI.
+
+    >>> from lri_cuda import SLRIConv3d
+    >>> layer, x = SLRIConv3d(1, 2, 5).double(), torch.rand(1, 1, 8, 8, 8).double()
+    >>> torch.allclose(layer(x), reference(layer, x))
+    True
+    """
+    if not isinstance(layer, Layer):
+        raise TypeError(f"layer must be one of lri_cuda's layers, got {type(layer).__name__}")
+    require_tensor("x", x)
+    if mask is not None:
+        require_tensor("mask", mask)
+        if not isinstance(layer, GlobalPooling):
+            raise ValueError(f"mask is for SRIPool3d and GRIPool3d, not for {type(layer).__name__}")
+    if x.dim() == 4:
+        return reference(layer, x.unsqueeze(0), None if mask is None else mask.unsqueeze(0)).squeeze(0)
+    x, config = private.run_pre_hooks(layer, x), layer._config("none")
+    check(Operands(x, *layer._filters(), layer.bias, None), config)
+    module = Reference(layer)
+    weights = None if mask is None else on_output_grid(mask, x, config.window).to(module.dtype)
+    with torch.autocast(x.device.type, enabled=False):
+        return module(x.to(module.dtype), weights).to(x.dtype)
 
 
 @dataclass(frozen=True)

@@ -4,18 +4,32 @@ Read it beside the paper: `tables` is sections 2.3 and 2.6, and `operators` sect
 map of every orientation, and shares no code with `lri_cuda`.
 """
 
-from python_ref.operators import g_responses, global_ri, local_ri, pad, pooled, s_responses, ssb, sse, turned_taps
-from python_ref.tables import ball_basis, basis, real_tables, rotation_set, steering
+# The imports are relative, since a wheel holds this folder under another name.
+from .operators import (
+    g_responses,
+    global_ri,
+    harmonic_responses,
+    local_ri,
+    pad,
+    pooled,
+    s_responses,
+    ssb,
+    sse,
+    turned_taps,
+)
+from .tables import ball_basis, basis, real_basis, real_steering, rotation_set, steering
 
 __all__ = [
     "ball_basis",
     "basis",
     "g_responses",
     "global_ri",
+    "harmonic_responses",
     "local_ri",
     "pad",
     "pooled",
-    "real_tables",
+    "real_basis",
+    "real_steering",
     "rotation_set",
     "s_responses",
     "ssb",

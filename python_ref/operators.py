@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from python_ref.tables import gaunt, indices, to_complex
+from .tables import gaunt, indices, to_complex
 
 
 def _correlate(x: Tensor, filters: Tensor, **conv: Any) -> Tensor:

@@ -169,8 +169,12 @@ def to_complex(max_degree: int) -> Tensor:
     return matrix
 
 
-def real_tables(size: tuple[int, ...], max_degree: int, rotations: Tensor) -> tuple[Tensor, Tensor]:
-    """The basis and the steering matrices for real harmonics: the same operators, in real arithmetic."""
+def real_basis(basis: Tensor) -> Tensor:
+    """The same basis for real harmonics. With `real_steering`, it gives the same operators in real arithmetic."""
+    return torch.einsum("kj,k...->j...", to_complex(math.isqrt(len(basis)) - 1), basis).real.contiguous()
+
+
+def real_steering(rotations: Tensor, max_degree: int) -> Tensor:
+    """The steering matrices for real harmonics."""
     u = to_complex(max_degree)
-    filters = torch.einsum("kj,k...->j...", u, basis(size, max_degree))
-    return filters.real.contiguous(), (u.mH @ steering(rotations, max_degree) @ u).real.contiguous()
+    return (u.mH @ steering(rotations, max_degree) @ u).real.contiguous()

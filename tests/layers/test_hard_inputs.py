@@ -61,7 +61,10 @@ def test_hard_inputs_are_as_accurate_as_through_conv3d(kind, name, path):
         HARD[name](torch.randn(1, 2, 14, 14, 14), {SSEConv3d: 2, SSBConv3d: 3}.get(kind, 1)),
     )
     exact = reference(copy.deepcopy(layer).double(), x.double())
-    basis, steering = (table.float() for table in ref.real_tables((7, 7, 7), 3, ref.rotation_set(24)))
+    basis, steering = (
+        ref.real_basis(ref.basis((7, 7, 7), 3)).float(),
+        ref.real_steering(ref.rotation_set(24), 3).float(),
+    )
     through_conv3d = {
         SLRIConv3d: lambda: ref.local_ri(ref.s_responses(x, layer.radial, layer.coefficients, basis, steering)),
         SSEConv3d: lambda: ref.sse(x, layer.radial, basis),

@@ -152,7 +152,8 @@ def test_fine_sets_never_change():
 @pytest.mark.parametrize("absolute", [True, False])
 def test_the_orientation_is_the_winner(rotations, absolute):
     layer, x = SLRIConv3d(2, 3, 5, rotations=rotations, absolute=absolute).double(), torch.randn(2, 2, 7, 8, 9).double()
-    maps = ref.s_responses(x, layer.radial, layer.coefficients, *ref.real_tables((5, 5, 5), 3, layer.rotation_matrices))
+    tables = ref.basis((5, 5, 5), 3), ref.steering(layer.rotation_matrices, 3)
+    maps = ref.s_responses(x, layer.radial, layer.coefficients, *tables)
     assert torch.equal(layer.orientation(x), (maps.abs() if absolute else maps).argmax(2))
     if not isinstance(rotations, int):
         assert_near(layer.rotation_matrices, rotations, 1e-14)

@@ -30,7 +30,8 @@ def test_the_matrices_and_the_winner(rotations, path):
     )
     proper = SLRIConv3d(1, 1, 3, rotations=rotations).double().rotation_matrices
     assert torch.equal(layer.rotation_matrices, torch.cat([proper, -proper]))
-    maps = ref.s_responses(x, layer.radial, layer.coefficients, *ref.real_tables((5, 5, 5), 3, layer.rotation_matrices))
+    tables = ref.basis((5, 5, 5), 3), ref.steering(layer.rotation_matrices, 3)
+    maps = ref.s_responses(x, layer.radial, layer.coefficients, *tables)
     assert torch.equal(layer.orientation(x), maps.argmax(2))
     assert reference_maps(layer, x).shape == maps.shape
 
