@@ -11,10 +11,11 @@ import torch
 
 # Each command's module, and what it does.
 COMMANDS = {
-    "bench.demo": "check the layers against the reference, then print the headline speed and memory",
+    "bench.demo": "show that a rotation changes nothing, and what that costs in time and memory",
     "bench.speed": "time of the named cases, and against orientations, degree, size and volume",
     "bench.memory": "peak memory of the named cases, and against orientations, degree, size and volume",
-    "bench.scaling": "threads, the cost of a call, fused pooling, masks, rotation sets and a whole scan",
+    "bench.scaling": "threads, fused pooling, masks, rotation sets and a whole scan",
+    "bench.calls": "what an eager call costs the host, on the CPU and on each CUDA path, beside Conv3d",
     "bench.sweep": "look for shapes at which the layers are slower than the reference, or than their neighbours",
     "bench.network": "time and memory of a DynUNet's step, beside its equivariant copy",
     "bench.half": "time of a U-Net's largest layers in half precision, beside the mixed path and Conv3d",

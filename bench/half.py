@@ -10,9 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from bench import report, timing
-from bench.cases import CASES, FULL_SIZE, THICK, Case
+from bench import report
+from bench.selections import FULL_SIZE, THICK
 from lri_cuda import allow_fused_half
+from lri_cuda._bench import timing
+from lri_cuda._bench.cases import CASES, Case
 from lri_cuda._operator.interpolation import interpolate
 
 LAYOUTS = {"NCDHW": torch.contiguous_format, "channels-last": torch.channels_last_3d}

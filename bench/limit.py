@@ -10,8 +10,8 @@ from pathlib import Path
 
 import torch
 
-from bench.cases import Case
-from bench.timing import interleave
+from lri_cuda._bench.cases import Case
+from lri_cuda._bench.timing import interleave
 from lri_cuda._paths import extension, flops
 from lri_cuda._precision import without_tf32
 from tools.native_build import VARIANT_FLAGS, compiler

@@ -11,7 +11,8 @@ from typing import Any
 import torch
 
 from bench import report
-from bench.cases import CASES, OPERATORS, THICK, TRAINED, Case
+from bench.selections import THICK, TRAINED
+from lri_cuda._bench.cases import CASES, OPERATORS, Case
 from lri_cuda._config import Operands
 from lri_cuda._paths import calls
 from tools.interpreter import PROCESSORS, Launch, interpreter

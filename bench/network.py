@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,9 @@ import torch
 from monai.networks.nets import DynUNet
 from torch import Tensor, nn
 
-from bench import memory, report, timing
+from bench import report
 from lri_cuda import make_equivariant
+from lri_cuda._bench import memory, timing
 
 OPTIONS: dict[str, dict[str, Any]] = {"S-LRI": {}, "S-LRI with mirrors": {"mirrors": True}}
 NAMES = ["original", "original, channels-last", *OPTIONS]
@@ -41,7 +43,7 @@ def main(arguments: argparse.Namespace) -> None:
     times = timing.interleave(
         {name: timing.step(*build(name, arguments.batch, device)) for name in NAMES}, device, arguments.repeats
     )
-    peaks = {name: memory.alone(partial(_peak, name, arguments.batch, device), device) for name in NAMES}
+    peaks = {name: memory.alone(partial(_peak, name, arguments.batch, device), device) or math.nan for name in NAMES}
     original = min(NAMES[:2], key=times.__getitem__)
     rows = [
         [

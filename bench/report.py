@@ -1,53 +1,27 @@
-"""Tables, JSON and plots."""
+"""The tables, JSON and plots of `python -m bench`."""
 
 from __future__ import annotations
 
-import json
-import os
 import statistics
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 
+from lri_cuda._bench.report import progress, table
 from lri_cuda._cli.diagnostics import describe
+from lri_cuda._scans.output.files import write_json
 
-Item = TypeVar("Item")
+__all__ = ["over_seeds", "plot", "progress", "save", "table", "write_json"]
+
 Series = Mapping[str, Mapping[Any, float]]
-
-
-def progress(items: Iterable[Item], label: str) -> Iterable[Item]:
-    """With a bar, if tqdm is there."""
-    try:
-        from tqdm import tqdm
-    except ImportError:
-        return items
-    return tqdm(items, label, leave=False, disable=None)
 
 
 def over_seeds(scores: list[float], digits: int = 3) -> str:
     """The mean, with the standard deviation if there are several."""
     spread = f" ± {statistics.stdev(scores):.{digits}f}" if len(scores) > 1 else ""
     return f"{statistics.mean(scores):.{digits}f}{spread}"
-
-
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Prints a Markdown table."""
-    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    print(f"\n{title}\n")
-    for row in cells:
-        print("| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |", flush=True)
-
-
-def write_json(path: Path, content: Any) -> None:
-    """Through a rename, so that an interruption leaves no half-written file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    partial.write_text(json.dumps(content, indent=1))
-    partial.replace(path)
 
 
 def save(folder: Path, name: str, results: Any, device: torch.device) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import math
-import statistics
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,11 +14,9 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from bench import memory, report
-from bench.cases import CASES, OPERATORS
-from bench.timing import forward, interleave, step
-from lri_cuda._config import Operands
+from lri_cuda._bench.cases import CASES, OPERATORS
+from lri_cuda._bench.timing import forward, interleave, step
 from lri_cuda._geometry.rotations import rotation_set
-from lri_cuda._paths import calls
 
 Row = list[Any]
 
@@ -74,30 +71,6 @@ def _pairs(device: torch.device) -> list[Row]:
     return rows
 
 
-@torch.no_grad()
-def _overhead() -> list[Row]:
-    """A whole call, less the bare kernel on buffers that are ready."""
-    rows = []
-    for operator in OPERATORS:
-        case = replace(CASES["texture"], operator=operator, shape=(1, 1, 16, 16, 16))
-        layer, x = case.layer(), case.input(torch.device("cpu"))
-        operands = Operands(x, *layer._filters(), layer.bias, None)
-        call, output = calls.prepare(operands, layer._config("none")), layer(x)
-        assert isinstance(call, calls.FusedCall)
-        bound = call.kernels.kernel.forward(*operands, output, None, 0, None)
-        whole, bare = [], []
-        for _ in range(2000):
-            start = time.perf_counter()
-            layer(x)
-            middle = time.perf_counter()
-            bound.run()
-            whole.append(1e6 * (middle - start))
-            bare.append(1e6 * (time.perf_counter() - middle))
-        a, b = statistics.median(whole), statistics.median(bare)
-        rows.append([operator, f"{a:.0f}", f"{b:.0f}", f"{a - b:.0f}"])
-    return rows
-
-
 def largest_gap(matrices: np.ndarray, samples: int = 200_000) -> float:
     """In degrees: the farthest that any of many random rotations lies from the set."""
     probes = np.random.default_rng(0).normal(size=(samples, 4))
@@ -132,7 +105,6 @@ def main(arguments: argparse.Namespace) -> None:
     device, results = arguments.device, dict[str, Any]()
     tables: list[tuple[str, list[str], Callable[[], list[Row]]]] = [
         ("pairs, ms", ["first / second", "first", "second", "ratio"], lambda: _pairs(device)),
-        ("a CPU call on 16³ voxels, µs", ["layer", "call", "kernel", "difference"], _overhead),
         (
             "rotation sets on the texture case",
             ["orientations", "largest gap, °", "built in, s", "forward, ms", "step, MB"],
@@ -141,7 +113,7 @@ def main(arguments: argparse.Namespace) -> None:
         (
             "memory beyond the input and the output",
             ["case", "MB"],
-            lambda: [["scan", f"{memory.peak(CASES['scan'], 'ours', device, False):.1f}"]],
+            lambda: [["scan", f"{memory.peak(CASES['scan'], 'ours', device):.1f}"]],
         ),
     ]
     for title, header, rows in tables:

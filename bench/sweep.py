@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from bench import report
-from bench.cases import OPERATORS, Case
+from bench import peers, report
 from bench.limit import multiply_adds
-from bench.timing import measure
+from bench.speed import measure
+from lri_cuda._bench.cases import OPERATORS, Case
 
 CLIFF = 3
 BASE = Case("", (1, 2, 24, 24, 24), 2, 5, 2, 24, same=True, input_gradient=True)
@@ -62,7 +62,7 @@ def main(arguments: argparse.Namespace) -> None:
     leads: list[list[Any]] = []
     steep = []
     for cases in report.progress(curves, "timing"):
-        timings = [measure(case, ["ours", "reference"], arguments.device, 5) for case in cases]
+        timings = [measure(case, peers.installed(["ours", "reference"]), arguments.device, 5) for case in cases]
         for index, mode in enumerate(("forward", "step")):
             ours, theirs = ([times[mode][name].ms for times in timings] for name in ("ours", "reference"))
             for case, own, other in zip(cases, ours, theirs, strict=True):

@@ -10,8 +10,9 @@ import torch.nn.functional as F
 from monai.networks.nets import DynUNet
 from torch import nn
 
-from bench import memory, report, timing
+from bench import report
 from lri_cuda import make_equivariant
+from lri_cuda._bench import memory, timing
 
 FILTERS = (32, 64, 128, 256, 320, 320)
 _CLASSES, _PROFILED_KERNELS, _NAME_WIDTH = 3, 25, 100

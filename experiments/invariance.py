@@ -12,10 +12,10 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
-from bench import contenders, report
-from bench.cases import CASES
+from bench import peers, report
 from experiments import blobs
 from lri_cuda import Ball, SLRIConv3d, SSEConv3d
+from lri_cuda._bench.cases import CASES
 
 FILTERS, RADIUS = 8, 8.0
 COARSE = (2 * RADIUS / 7,) * 3  # at this spacing a kernel of size 7 is as wide as the ball
@@ -36,8 +36,8 @@ def _layers() -> Iterator[tuple[str, nn.Module, tuple[int, ...]]]:
     for count in (72, 576, 4608):
         yield f"S-LRI, ball, {count}", SLRIConv3d(1, FILTERS, ball, rotations=count), ball.size
     yield "SSE, ball", SSEConv3d(1, 4 * FILTERS, ball), ball.size
-    for name in filter(contenders.installed, contenders.NAMES[4:]):
-        yield name, contenders.build(name, case, nn.Identity()), size
+    for name, peer in peers.installed(peers.LIBRARIES).items():
+        yield name, peer.build(case, nn.Identity()), size
 
 
 def _responses(layer: nn.Module, device: torch.device, *where: Any) -> Tensor:

@@ -10,8 +10,9 @@ from typing import Any
 
 import torch
 
-from bench import report, timing
+from bench import report
 from experiments.texture_training import STEPS, TEST_VOLUMES, Row, train
+from lri_cuda._bench import timing
 
 METHODS = {
     Row("z3"): "78.8 ± 7.1",
@@ -63,13 +64,16 @@ TIMES = {
     Row("sse-lri"): (30, 64, 146),
 }
 PARTS = ("tables", "curves", "times")
+ROWS = {row.key: (row, published) for row, published in (METHODS | LOCAL_AND_GLOBAL).items()}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--schedule", choices=STEPS, default="quick")
     parser.add_argument("--steps", type=int, choices=range(1, 10**7), metavar="N", help="default: the schedule's")
     parser.add_argument("--seeds", type=int, choices=range(1, 101), metavar="N", default=3)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    either.add_argument("--rows", nargs="+", choices=ROWS, metavar="ROW", help=f"train only these: {', '.join(ROWS)}")
     parser.add_argument("--wide", action="store_true", help="also train the 144-filter Z3, which is slow on a CPU")
 
 
@@ -141,8 +145,11 @@ def _time_table(device: torch.device) -> list[list[Any]]:
 def main(arguments: argparse.Namespace) -> None:
     steps = arguments.steps or STEPS[arguments.schedule]
     runs, results = Runs(arguments.out, arguments.schedule, steps, arguments.device), dict[str, Any]()
+    method = f"{arguments.schedule} schedule, {steps} steps, {TEST_VOLUMES} test volumes; mean ± standard deviation"
+    if arguments.rows:  # each run's own file is its record, so the tables' JSON stays as it is
+        _accuracy_table(method, dict(ROWS[key] for key in arguments.rows), runs, arguments.seeds, wide=True)
+        return
     if "tables" in arguments.parts:
-        method = f"{arguments.schedule} schedule, {steps} steps, {TEST_VOLUMES} test volumes; mean ± standard deviation"
         for name, rows in (
             ("all methods", METHODS),
             ("local and global invariance, and augmentation", LOCAL_AND_GLOBAL),

@@ -36,6 +36,12 @@ class Row(NamedTuple):
             name += "-h" if self.separable else "-hₙ"
         return name + (f", M={self.rotations}" if self.rotations else "") + (", augmented" if self.augment else "")
 
+    @property
+    def key(self) -> str:
+        """Its name on the command line."""
+        parts = [self.kind, "h" * self.separable, str(self.rotations or ""), "augmented" * self.augment]
+        return "-".join(filter(None, parts))
+
     def network(self) -> Network:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "max_degree")  # the paper's curves go past its own bound

@@ -22,8 +22,8 @@ import torch
 from scipy.optimize import nnls
 
 from bench import report
-from bench.cases import OPERATORS, Case
-from bench.timing import interleave, replayed
+from lri_cuda._bench.cases import OPERATORS, Case
+from lri_cuda._bench.timing import interleave, replayed
 from lri_cuda._cli.diagnostics import describe
 from lri_cuda._config import Operands
 from lri_cuda._paths import choose, device

@@ -10,7 +10,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from lri_cuda._cli import cohorts, diagnostics
+from lri_cuda._cli import bench, cohorts, diagnostics
 from lri_cuda._version import __version__
 
 
@@ -43,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, run, add_arguments, summary in (
         ("info", _info, None, "show the versions, the SIMD level and whether each device has the fused kernels"),
         ("check", _check, None, "test every operator on every device against plain PyTorch"),
+        ("bench", bench.run, bench.add_arguments, "time a layer or a model, beside the reference and Conv3d"),
         ("inspect", cohorts.inspect, cohorts.add_inspect, "read every case, and say what it holds and what is wrong"),
         ("features", cohorts.features, cohorts.add_features, "write a table of rotation invariant features"),
         ("train", cohorts.train, cohorts.add_train, "train and test one of the paper's networks on a cohort"),

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from bench.cases import CASES, OPERATORS
 from lri_cuda import SLRIConv3d
+from lri_cuda._bench.cases import CASES, OPERATORS
 from lri_cuda._paths import choose, extension
 from tests.support.cases import CONVOLUTIONS, assert_near
 from tests.support.comparison import Comparison, recorded_passes

@@ -5,8 +5,8 @@ import copy
 import pytest
 import torch
 
-from bench.cases import CASES
 from lri_cuda import SLRIConv3d, SSEConv3d
+from lri_cuda._bench.cases import CASES
 from lri_cuda._config import Operands
 from lri_cuda._paths import choose, device, extension
 from lri_cuda._paths.problem import Problem, Wanted

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from bench import cases
 from bench.__main__ import main as bench
 from bench.machine_code import count
 from lri_cuda import SLRIConv3d
+from lri_cuda._bench import cases
 from lri_cuda._paths import choose, extension
 from tests.support import interpolation, narrow_checks
 from tests.support.cases import random_case

@@ -135,7 +135,7 @@ def test_every_pass_has_bounded_scratch_memory_on_any_number_of_threads(name):
         if each.backend != "cpu" or not each.gives(problem, wanted) or each.assess(problem, where).refusal:
             continue
         kernels = Kernels(each, problem, where)
-        kernels._run = lambda call, *_: sizes.append(call.workspace.nbytes)  # nothing needs to be computed
+        kernels._runner = lambda call, *_: sizes.append(call.workspace.nbytes)  # nothing needs to be computed
         if each.direction == "forward":
             kernels.forward(operands, winner)
         else:
@@ -146,7 +146,7 @@ def test_every_pass_has_bounded_scratch_memory_on_any_number_of_threads(name):
 
 PLAIN_PEAK = """
 import torch
-from bench import memory, timing
+from lri_cuda._bench import memory, timing
 from lri_cuda import SSBConv3d
 torch.set_num_threads(16)
 layer = SSBConv3d(1, 40, 7, padding=3, max_degree=5)
@@ -163,12 +163,13 @@ def test_plain_pytorch_has_bounded_scratch_memory():
 
 PEAK = """
 import torch
-from bench.cases import Case
-from bench.memory import _peak_here
+from lri_cuda._bench.cases import Case
+from lri_cuda._bench.contenders import CONTENDERS
+from lri_cuda._bench.layers import _peak_here
 torch.set_num_threads(16)
 Case.input = lambda case, device: torch.randn(case.shape).to(memory_format=torch.channels_last_3d).requires_grad_()
 case = Case("", {shape}, {shape}[1], 3, 2, 24, same=True, operator="{operator}")
-print(_peak_here(case, "ours", torch.device("cpu"), True))
+print(_peak_here(case, CONTENDERS["ours"], torch.device("cpu"), True))
 """
 
 

@@ -8,8 +8,8 @@ import torch
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
-from bench.cases import CASES, OPERATORS
 from lri_cuda import GLRIConv3d, SLRIConv3d, SRIPool3d
+from lri_cuda._bench.cases import CASES, OPERATORS
 from lri_cuda._config import Operands
 from lri_cuda._paths import calls, choose, cuda_tiles, device, kept, self_check, timing
 from lri_cuda._paths.problem import Problem, Wanted

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from bench.cases import CASES
+from lri_cuda._bench.cases import CASES
 from lri_cuda._paths import choose, device, self_check
 from tests.support import narrow_checks as checks
 from tests.support.cases import assert_near

@@ -188,7 +188,7 @@ def test_the_sweep_lists_a_shape_that_costs_over_three_times_a_neighbour():
 @pytest.mark.parametrize(
     ("program", "command"),
     [
-        *[(cli, name) for name in ("inspect", "features", "train", "evaluate", "predict")],
+        *[(cli, name) for name in ("bench", "inspect", "features", "train", "evaluate", "predict")],
         *[(bench, source.split(".")[1].replace("_", "-")) for source in COMMANDS],
     ],
 )

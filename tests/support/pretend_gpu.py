@@ -35,7 +35,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from bench import cases, limit
+from bench import limit
+from lri_cuda._bench import cases
 from lri_cuda._cli import diagnostics
 from lri_cuda._operator import interpolation, registered
 from lri_cuda._paths import apart, device, extension, plain
@@ -143,7 +144,7 @@ def install():
         "is_available": True, "device_count": 1, "current_device": 0,
         "get_device_name": "a pretend GPU", "is_bf16_supported": True,
         "current_stream": stream, "Stream": stream, "is_current_stream_capturing": False, "synchronize": None,
-        "memory_allocated": 0, "max_memory_allocated": 0, "reset_peak_memory_stats": None,
+        "set_device": None, "memory_allocated": 0, "max_memory_allocated": 0, "reset_peak_memory_stats": None,
         "CUDAGraph": SimpleNamespace(replay=lambda: None),
         **dict.fromkeys(["device", "device_of", "stream", "graph"], contextlib.nullcontext()),
     }  # fmt: skip

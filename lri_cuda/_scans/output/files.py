@@ -18,14 +18,14 @@ from lri_cuda._scans.messages import ScanError, folded, shown
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
-def check_outputs(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+def check_outputs(folder: Path, names: Iterable[str], overwrite: bool, flag: str = "--out") -> None:
     """Before any long work: the files can be written, and nothing is lost by it."""
     for path in (folder / name for name in names):
         if path.is_dir() or (os.path.lexists(path) and not overwrite):
-            raise ScanError(f"{shown(path)} exists; choose another --out, or pass --overwrite to replace a file")
+            raise ScanError(f"{shown(path)} exists; choose another {flag}, or pass --overwrite to replace a file")
     parent = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
     if not parent.is_dir() or not os.access(parent, os.W_OK):
-        raise ScanError(f"--out: {shown(parent)} is not a folder that can be written to")
+        raise ScanError(f"{flag}: {shown(parent)} is not a folder that can be written to")
 
 
 @contextmanager

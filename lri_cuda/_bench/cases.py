@@ -1,15 +1,15 @@
-"""The named cases, and the curves that vary one of their settings."""
+"""The named cases."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lri_cuda import GLRIConv3d, SLRIConv3d, SSBConv3d, SSEConv3d
 from lri_cuda._kinds.bispectrum import triples
+from lri_cuda._layers import GLRIConv3d, SLRIConv3d, SSBConv3d, SSEConv3d
 
 OPERATORS = ("S-LRI", "SSE", "G-LRI", "SSB")
 
@@ -30,6 +30,22 @@ class Case:
     mirrors: bool = False
     absolute: bool = True
     thick: bool = False  # for thick slices, the kernel and the stride leave D alone
+    trains: bool = True  # or it has only a forward pass
+
+    def __str__(self) -> str:
+        settings = [
+            f"{self.operator} from {self.shape[1]} channel{'s' * (self.shape[1] > 1)} to {self.filters} filters"
+        ]
+        settings.append(f"size {self.kernel_size if self.thick else self.size}")
+        settings += [f"stride {self.conv['stride'] if self.thick else self.stride}"] if self.stride > 1 else []
+        settings += [f"{self.groups} groups"] if self.groups > 1 else []
+        settings += [f"degree {self.degree}"] if self.operator != "G-LRI" else []
+        settings += [f"{self._rotations} rotations"] if self.operator in ("S-LRI", "G-LRI") else []
+        return f"{', '.join(settings)}, on {'×'.join(map(str, self.shape))}"
+
+    @property
+    def _rotations(self) -> int:
+        return min(self.rotations, 24) if self.operator == "G-LRI" else self.rotations
 
     @property
     def kernel_size(self) -> tuple[int, int, int]:
@@ -60,7 +76,7 @@ class Case:
                 channels,
                 self.filters,
                 self.kernel_size,
-                rotations=min(self.rotations, 24),
+                rotations=self._rotations,
                 absolute=self.absolute,
                 mirrors=self.mirrors,
                 **self.conv,
@@ -100,31 +116,11 @@ CASES = {
         Case("down", (2, 32, 32, 32, 32), 64, 3, 2, 24, stride=2, same=True, input_gradient=True),
         Case("odd", (2, 33, 31, 29, 27), 35, 3, 2, 24, same=True, input_gradient=True),
         Case("patch", (2, 1, 96, 96, 96), 96, 4, 3, 24, stride=4),
+        Case("tiny", (1, 2, 1, 1, 1), 2, 3, 2, 24, same=True, input_gradient=True),
         Case("stem", (1, 1, 48, 48, 48), 32, 3, 2, 24, same=True),
         Case("depthwise", (1, 64, 32, 32, 32), 64, 5, 2, 24, same=True, input_gradient=True, groups=64),
         Case("memory", (1, 1, 128, 128, 128), 4, 7, 3, 72, same=True),
-        Case("scan", (1, 1, 300, 512, 512), 4, 7, 3, 72, same=True),
+        Case("scan", (1, 1, 300, 512, 512), 4, 7, 3, 72, same=True, trains=False),
     )
 }
-
-
-THICK = [name for name, case in CASES.items() if case.thick]  # the peers take only cubes, so these are kept apart
-TRAINED = [name for name in CASES if name not in ("scan", *THICK)]
-# The largest layers of a U-Net at its real size.
-FULL_SIZE = ["top", "top-join", "top-stem", "top-down", "second"]
-
-
-def timed(device: torch.device) -> list[str]:
-    """The cases that are timed unless others are asked for. `top` would take minutes on a CPU."""
-    left_out = {"memory", *FULL_SIZE} - ({"top"} if device.type == "cuda" else set())
-    return [name for name in TRAINED if name not in left_out]
-
-
-def curves() -> dict[str, dict[int, Case]]:
-    texture = CASES["texture"]
-    return {
-        "orientations": {count: replace(texture, rotations=count) for count in (4, 24, 72, 288)},
-        "degree": {degree: replace(texture, degree=degree) for degree in (0, 1, 3, 5)},
-        "kernel size": {size: replace(texture, size=size) for size in (5, 7, 9, 11)},
-        "volume side": {side: replace(texture, shape=(1, 1, side, side, side)) for side in (16, 32, 64, 96)},
-    }
+SHORT_SET = ("texture", "nodule", "wide3", "deep128")  # which takes about a minute
