@@ -7,7 +7,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/pip install --quiet --no-compile
 NATIVE := $(shell find csrc bench tools -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
-# The demo runs on the CPU, so it compiles the CUDA kernels only where there is a GPU.
+# The demo compiles the CUDA kernels only where there is a GPU.
 DEMO_CUDA := $(if $(shell command -v nvidia-smi),,0)
 
 # Without a GPU, the tests need only the machine code that they interpret.
@@ -18,13 +18,16 @@ OLDEST_TORCH := torch==2.10.*
 OLDEST_NVCC := 12.0
 IN_CONDA := LRI_CUDA_BUILD=1 CUDA_HOME=$(CURDIR)/build/conda CXX=$(CURDIR)/build/conda/bin/x86_64-conda-linux-gnu-g++
 
-.PHONY: demo test quick lint format build native docs gpu-check test-oldest oldest-nvcc wheel
+.PHONY: demo demo-native test quick lint format build native docs gpu-check test-oldest oldest-nvcc wheel
 
-demo: .venv/demo
-	LRI_CUDA_BUILD=$${LRI_CUDA_BUILD-$(DEMO_CUDA)} $(BIN)/python -m tools.native_build
+# The native modules need no PyTorch, so they build while the rest is installed.
+demo:
+	$(MAKE) --no-print-directory -j2 demo-native .venv/demo
 	$(BIN)/python -m bench demo
 
-# The native modules need no PyTorch, so they build while the rest is installed and linted.
+demo-native: .venv/builder
+	LRI_CUDA_BUILD=$${LRI_CUDA_BUILD-$(DEMO_CUDA)} $(BIN)/python -m tools.native_build --this-processor
+
 test quick test-oldest native: export TORCH_CUDA_ARCH_LIST ?= $(TESTED_ARCHITECTURES)
 test:
 	$(MAKE) --no-print-directory -j2 lint docs
@@ -86,11 +89,12 @@ format: .venv/dev
 
 # The package goes in as a link to this checkout, without a build: the targets above build it in place.
 # nnU-Net's networks come without their requirements, which would replace PyTorch.
-.venv/demo: EXTRA = examples bench
 .venv/dev: EXTRA = dev
 .venv/demo .venv/dev: .venv/torch pyproject.toml
 	$(BIN)/python -m tools.requirements $(EXTRA) > $@.txt
 	$(INSTALL) -r $@.txt
 	$(if $(filter dev,$(EXTRA)),$(INSTALL) --no-deps dynamic-network-architectures)
 	$(BIN)/python -c 'import os, site; print(os.getcwd(), file=open(site.getsitepackages()[0] + "/lri_cuda.pth", "w"))'
+	printf '#!/bin/sh\nexec "%s" -P -m lri_cuda "$$@"\n' "$(CURDIR)/$(BIN)/python" > $(BIN)/lri-cuda
+	chmod +x $(BIN)/lri-cuda
 	touch $@

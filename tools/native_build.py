@@ -128,7 +128,7 @@ class Module:
     def add_binding(self) -> Module:
         """Comes last, since it records what the module has."""
         headers = [f"-isystem{pybind11.get_include()}", f"-isystem{sysconfig.get_path('include')}"]
-        self.add_cpp(CSRC / "binding" / "module.cpp", ["-O1", *headers])
+        self.add_cpp(CSRC / "binding" / "module.cpp", ["-O2", *headers])
         self.add_cpp(CSRC / "binding" / "build.cpp", ["-O1", f'-DLRI_VERSION="{version()}"', *self.defines])
         return self
 
@@ -174,10 +174,21 @@ def load(path: Path) -> Any:
     return module
 
 
-def product() -> Module:
+def fastest_variant() -> str:
+    """Of those that this processor runs. The compiler names each instruction set that it finds in a macro."""
+    probe = [*compiler(), "-march=native", "-dM", "-E", "-x", "c++", os.devnull]
+    macros = subprocess.run(probe, capture_output=True, text=True).stdout.split()
+    return next(
+        variant
+        for variant in SHIPPED_VARIANTS
+        if all(f"__{flag[2:].upper()}__" in macros for flag in VARIANT_FLAGS[variant] if flag.startswith("-m"))
+    )
+
+
+def product(variants: Sequence[str] = SHIPPED_VARIANTS) -> Module:
     """The module that users get: the CPU kernels, and the CUDA kernels if there is an nvcc."""
     module = Module("product")
-    module.add_cpu()
+    module.add_cpu(variants)
     if toolkit := find_toolkit():
         print(f"lri-cuda: building the CPU kernels, and the CUDA kernels with {toolkit.nvcc}", file=sys.stderr)
         module.add_cuda(toolkit)
@@ -194,8 +205,10 @@ def install_in_place(built: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Builds the native module in place, without setuptools.")
     parser.add_argument("--cuda-only", type=Path, metavar="FOLDER", help="instead, only try the CUDA kernels there")
-    if (folder := parser.parse_args().cuda_only) is None:
-        return install_in_place(*build([product()]))
+    parser.add_argument("--this-processor", action="store_true", help="build only the SIMD variant that it runs best")
+    options = parser.parse_args()
+    if (folder := options.cuda_only) is None:
+        return install_in_place(*build([product([fastest_variant()] if options.this_processor else SHIPPED_VARIANTS)]))
     if (toolkit := find_toolkit()) is None:
         parser.error("no nvcc was found")
     module = Module("cuda")
