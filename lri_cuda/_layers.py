@@ -71,8 +71,10 @@ class SSEConv3d(Convolution, HarmonicLayer):
 
         out[o·(N + 1) + n] = Σ_m r[o, n² + n + m]² + bias
 
-    with `r` and the arguments as in `SLRIConv3d`. It returns exactly `out_channels` channels: the last filter of
-    each group drops the degrees that don't fit.
+    Here o is a filter, n a degree from 0 to N = `max_degree`, and m runs over its 2n + 1 spherical harmonics. r[o, j]
+    is the input convolved with harmonic j times the filter's radial profile. `SLRIConv3d` defines it, and the
+    arguments. The layer returns exactly `out_channels` channels: the last filter of each group drops the degrees that
+    don't fit.
 
     >>> layer = SSEConv3d(1, 6, 7)
     >>> layer.radial.shape, layer(torch.rand(1, 9, 9, 9)).shape
@@ -109,8 +111,10 @@ class SSBConv3d(Convolution, HarmonicLayer):
 
         out[o·T + t] = s(∫ f_a · f_b · f_c over the sphere) + bias,   f_n = Σ_m r[o, n² + n + m] · Y_nm
 
-    with `r` and the arguments as in `SSEConv3d`. The T triples of degrees have a ≤ b ≤ c ≤ a + b and an even sum, and
-    are ordered by c, then b, then a: 000; 011; 112, 022, 222; 123, 033, 233; ... It needs no set of rotations.
+    Here o is a filter, Y_nm is spherical harmonic m of degree n, and r[o, n² + n + m] is the input convolved with that
+    harmonic times the filter's radial profile. t counts the T triples of degrees (a, b, c). They have a ≤ b ≤ c ≤ a + b
+    and an even sum, and are ordered by c, then b, then a: 000; 011; 112, 022, 222; 123, 033, 233; and so on. The layer
+    needs no set of rotations. Its other arguments are as in `SSEConv3d`.
 
     Args:
         log: s(v) is sign(v) · log(1 + |v|), which tames the third power. If false, it is v.
@@ -154,6 +158,8 @@ class GLRIConv3d(OrientedConvolution):
     """The strongest response of each free cubic kernel over 1, 4 or all 24 of the rotations by multiples of 90°.
 
         out[o] = max_R |Σ_i x[i] ⋆ weight[o, i] rotated by R| + bias[o]
+
+    Here o is an output channel, i an input channel, R a rotation, and ⋆ is `Conv3d`'s cross-correlation.
 
     The leading arguments are those of `nn.Conv3d`. `absolute` and `mirrors` are as in `SLRIConv3d`.
 
