@@ -32,6 +32,9 @@ class SLRIConv3d(OrientedConvolution, HarmonicLayer):
         separable: one radial profile for all degrees.
         absolute: if false, the signed maximum.
         mirrors: also try each filter's mirror images, so that the layer is equivariant to reflections too.
+        centered: if true, a strided layer is equivariant on inputs of every size. Where the stride would leave r voxels
+            over, each r + 1 neighbours are averaged first. If false, it samples as `Conv3d` does. So it does by
+            default, but then it warns once if voxels are left over.
 
     >>> SLRIConv3d(1, 4, 7, padding="same", rotations=72)(torch.rand(2, 1, 16, 16, 16)).shape
     torch.Size([2, 4, 16, 16, 16])
@@ -59,10 +62,12 @@ class SLRIConv3d(OrientedConvolution, HarmonicLayer):
         separable: bool = False,
         absolute: bool = True,
         mirrors: bool = False,
+        centered: bool | None = None,
     ) -> None:
         super().__init__(
             in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
             dtype, max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute, mirrors=mirrors,
+            centered=centered,
         )  # fmt: skip
 
 
@@ -99,10 +104,11 @@ class SSEConv3d(Convolution, HarmonicLayer):
         *,
         max_degree: int | None = None,
         separable: bool = False,
+        centered: bool | None = None,
     ) -> None:
         super().__init__(
             in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
-            dtype, max_degree=max_degree, separable=separable,
+            dtype, max_degree=max_degree, separable=separable, centered=centered,
         )  # fmt: skip
 
 
@@ -141,11 +147,12 @@ class SSBConv3d(Convolution, HarmonicLayer):
         max_degree: int | None = None,
         separable: bool = False,
         log: bool = True,
+        centered: bool | None = None,
     ) -> None:
         self._kind = ssb_kind(log)
         super().__init__(
             in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
-            dtype, max_degree=max_degree, separable=separable,
+            dtype, max_degree=max_degree, separable=separable, centered=centered,
         )  # fmt: skip
 
     @property
@@ -161,7 +168,7 @@ class GLRIConv3d(OrientedConvolution):
 
     Here o is an output channel, i an input channel, R a rotation, and ⋆ is `Conv3d`'s cross-correlation.
 
-    The leading arguments are those of `nn.Conv3d`. `absolute` and `mirrors` are as in `SLRIConv3d`.
+    The leading arguments are those of `nn.Conv3d`. The others are as in `SLRIConv3d`.
 
     >>> GLRIConv3d(1, 2, 3).orientation(torch.rand(1, 1, 4, 4, 4)).shape
     torch.Size([1, 2, 2, 2, 2])
@@ -187,10 +194,11 @@ class GLRIConv3d(OrientedConvolution):
         rotations: int = 24,
         absolute: bool = True,
         mirrors: bool = False,
+        centered: bool | None = None,
     ) -> None:
         super().__init__(
             in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
-            dtype, rotations=rotations, absolute=absolute, mirrors=mirrors,
+            dtype, rotations=rotations, absolute=absolute, mirrors=mirrors, centered=centered,
         )  # fmt: skip
 
 
@@ -227,10 +235,12 @@ class SRIPool3d(GlobalPooling, HarmonicLayer):
         separable: bool = False,
         absolute: bool = True,
         mirrors: bool = False,
+        centered: bool | None = None,
     ) -> None:
         super().__init__(
             in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
             dtype, max_degree=max_degree, rotations=rotations, separable=separable, absolute=absolute, mirrors=mirrors,
+            centered=centered,
         )  # fmt: skip
 
 
@@ -261,8 +271,9 @@ class GRIPool3d(GlobalPooling):
         rotations: int = 24,
         absolute: bool = True,
         mirrors: bool = False,
+        centered: bool | None = None,
     ) -> None:
         super().__init__(
             in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode, device,
-            dtype, rotations=rotations, absolute=absolute, mirrors=mirrors,
+            dtype, rotations=rotations, absolute=absolute, mirrors=mirrors, centered=centered,
         )  # fmt: skip

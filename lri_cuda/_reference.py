@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lri_cuda._caches import cached
@@ -85,7 +84,7 @@ class Reference(nn.Module):
         return None if value is None else value.to(self.dtype)
 
     def padded(self, x: Tensor) -> tuple[Tensor, dict[str, Any]]:
-        """The input with any padding that `F.conv3d` can't add itself, and the arguments for that function."""
+        """The input, centred and with any padding that `F.conv3d` can't add, and the arguments for that function."""
         layer = self.layer
         if layer.padding == "same":
             totals = [d * (k - 1) for k, d in zip(layer.kernel_size, layer.dilation, strict=True)]
@@ -93,11 +92,16 @@ class Reference(nn.Module):
         else:
             widths = [(0, 0)] * 3 if layer.padding == "valid" else [(p, p) for p in layer.padding]
         conv = {"stride": layer.stride, "dilation": layer.dilation, "groups": layer.groups}
-        if layer.padding_mode != "zeros":
-            return ref.pad(x, widths, layer.padding_mode), conv
-        if all(before == after for before, after in widths):
+        for axis in range(3 if layer.centered else 0):
+            side, width = x.shape[2 + axis], widths[axis][0]
+            spare = (side + 2 * width - layer.dilation[axis] * (layer.kernel_size[axis] - 1) - 1) % layer.stride[axis]
+            if side - spare < max(1, {"reflect": width + 1, "circular": width}.get(layer.padding_mode, 0)):
+                x = ref.pad(x, [each if a == axis else (0, 0) for a, each in enumerate(widths)], layer.padding_mode)
+                widths[axis] = 0, 0  # too few voxels would be left to pad, so that came first
+            x = ref.centred(x, axis, spare)
+        if layer.padding_mode == "zeros" and all(before == after for before, after in widths):
             return x, conv | {"padding": [before for before, _ in widths]}
-        return F.pad(x, [side for width in reversed(widths) for side in width]), conv
+        return ref.pad(x, widths, layer.padding_mode), conv
 
     def maps(self, x: Tensor) -> Tensor:
         """The output of SSE or SSB, or else each orientation's response: [B, out, M, *grid]."""

@@ -43,18 +43,26 @@ def _rotations(key: str) -> str:
     return f"<{len(rows)} given, {hashlib.sha256(rows.tobytes()).hexdigest()[:8]}>"
 
 
-def warn_if_changed(saved: Any, config: Config, layer: str, load: object) -> None:
-    """`load` is any object that all layers share in one `load_state_dict`, so that each change is named once."""
+def conflicts(saved: Any, config: Config, prefix: str, load: object) -> list[str]:
+    """The saved settings under which the weights mean another filter or output. Each difference also gives a warning.
+
+    `load` is any object that all layers share in one `load_state_dict`, so that each is named once.
+    """
     global _current_load
     if not isinstance(saved, dict):
-        return
+        return []
     if _current_load[0] is not load:
         _current_load = load, set()
-    own, named = describe(config), _current_load[1]
-    changed = [name for name in own if saved.get(name, own[name]) != own[name] and name not in named]
-    if changed:
-        named.update(changed)
-        details = "; ".join(f"{name}={saved[name]}, but {layer} has {name}={own[name]}" for name in changed)
+    own, named, layer = describe(config), _current_load[1], f"layer {prefix[:-1]}" if prefix else "this layer"
+    changed = [name for name in own if saved.get(name, own[name]) != own[name]]
+    if new := [name for name in changed if name not in named]:
+        named.update(new)
+        details = "; ".join(f"{name}={saved[name]}, but {layer} has {name}={own[name]}" for name in new)
         warnings.warn(
             f"the state_dict was saved with {details}. Its weights will give other outputs here", stacklevel=2
         )
+    return [
+        f"{prefix}{name}={saved[name]}, which the weights were saved with: the layer has {own[name]}. Build it alike"
+        for name in changed
+        if name != "rotations"  # the same filters are only tried in other orientations
+    ]

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 from torch.nn.utils import prune
+from torch.utils import _pytree
 
 _C: Any = torch._C
 _profiler_enabled, _is_wrapper = _C._autograd._profiler_enabled, _C._functorch.is_functorch_wrapped_tensor
+pytree = _pytree  # takes nested lists and dicts apart, and puts them together again
 ORDINARY = (Tensor, nn.Parameter)
 
 

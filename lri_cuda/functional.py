@@ -1,6 +1,7 @@
 """The convolutions as functions, as `torch.nn.functional.conv3d` stands beside `nn.Conv3d`.
 
-`bias`, `stride`, `padding`, `dilation` and `groups` mean what they mean there. The layers give the formulas.
+`bias`, `stride`, `padding`, `dilation` and `groups` mean what they mean there. The layers give the formulas, and
+explain the other arguments.
 """
 
 from __future__ import annotations
@@ -22,6 +23,8 @@ from lri_cuda._operator.symbolic import one_node
 
 __all__ = ["g_lri_conv3d", "s_lri_conv3d", "ssb_conv3d", "sse_conv3d"]
 
+_Sampling = tuple[Size, Size | str, Size, int, bool | None]  # stride, padding, dilation, groups and centered
+
 
 def _shape(name: str, tensor: Tensor, layout: str) -> list[int]:
     require_tensor(name, tensor)
@@ -38,7 +41,7 @@ def _run(
     rotations: str,
     absolute: bool,
     out_channels: int,
-    conv: tuple[Size, Size | str, Size, int],
+    conv: _Sampling,
 ) -> Tensor:
     if operands.bias is not None:
         require_tensor("bias", operands.bias)
@@ -58,7 +61,7 @@ def _run(
         _validate.integer("groups", conv[3], 1, _limits.MAX_CHANNELS),
         "none",
     )
-    return apply(operands, config)
+    return apply(operands, config, "zeros", arguments.centered(conv[4]))
 
 
 def _unsteered(
@@ -67,7 +70,7 @@ def _unsteered(
     kernel: Size | Ball,
     max_degree: int | None,
     out_channels: int | None,
-    conv: tuple[Size, Size | str, Size, int],
+    conv: _Sampling,
 ) -> Tensor:
     filters, _, profiles, _ = _shape("radial", operands.weight, "[filters, in / groups, profiles, knots]")
     degree = arguments.max_degree(profiles - 1 if max_degree is None and profiles > 1 else max_degree, kernel)
@@ -90,6 +93,7 @@ def s_lri_conv3d(
     rotations: Rotations = 24,
     absolute: bool = True,
     mirrors: bool = False,
+    centered: bool | None = None,
 ) -> Tensor:
     """The strongest response of steerable filters over `rotations`: see `SLRIConv3d`.
 
@@ -105,7 +109,7 @@ def s_lri_conv3d(
     if harmonics == 0 or (degree + 1) ** 2 != harmonics:
         raise ValueError(f"coefficients must have (max_degree + 1)² columns, got {harmonics}")
     operands = Operands(input, radial, coefficients, bias, None)
-    conv = stride, padding, dilation, groups
+    conv = stride, padding, dilation, groups, centered
     key = arguments.with_mirrors(arguments.rotations_key(rotations), mirrors)
     return _run(operands, "s_lri", kernel_size, degree, key, absolute, out_channels, conv)
 
@@ -123,6 +127,7 @@ def sse_conv3d(
     kernel_size: Size | Ball,
     max_degree: int | None = None,
     out_channels: int | None = None,
+    centered: bool | None = None,
 ) -> Tensor:
     """The energy of each degree of each filter: see `SSEConv3d`.
 
@@ -134,7 +139,7 @@ def sse_conv3d(
     >>> sse_conv3d(torch.rand(1, 1, 9, 9, 9), torch.rand(2, 1, 4, 7), kernel_size=7).shape
     torch.Size([1, 8, 3, 3, 3])
     """
-    operands, conv = Operands(input, radial, None, bias, None), (stride, padding, dilation, groups)
+    operands, conv = Operands(input, radial, None, bias, None), (stride, padding, dilation, groups, centered)
     return _unsteered(operands, "sse", kernel_size, max_degree, out_channels, conv)
 
 
@@ -152,6 +157,7 @@ def ssb_conv3d(
     max_degree: int | None = None,
     out_channels: int | None = None,
     log: bool = True,
+    centered: bool | None = None,
 ) -> Tensor:
     """The bispectrum of each filter: see `SSBConv3d`. The arguments are as in `sse_conv3d`.
 
@@ -159,7 +165,7 @@ def ssb_conv3d(
     >>> ssb_conv3d(torch.rand(1, 1, 9, 9, 9), torch.rand(2, 1, 4, 7), kernel_size=7).shape
     torch.Size([1, 16, 3, 3, 3])
     """
-    operands, conv = Operands(input, radial, None, bias, None), (stride, padding, dilation, groups)
+    operands, conv = Operands(input, radial, None, bias, None), (stride, padding, dilation, groups, centered)
     return _unsteered(operands, ssb_kind(log), kernel_size, max_degree, out_channels, conv)
 
 
@@ -176,6 +182,7 @@ def g_lri_conv3d(
     rotations: int = 24,
     absolute: bool = True,
     mirrors: bool = False,
+    centered: bool | None = None,
 ) -> Tensor:
     """The strongest response of free kernels over 1, 4 or 24 right-angle rotations: see `GLRIConv3d`.
 
@@ -184,6 +191,6 @@ def g_lri_conv3d(
     torch.Size([1, 2, 9, 9, 9])
     """
     out_channels, _, *size = _shape("weight", weight, "[out, in / groups, k, k, k]")
-    conv = stride, padding, dilation, groups
+    conv = stride, padding, dilation, groups, centered
     key = arguments.with_mirrors(arguments.rotations_key(rotations), mirrors)
     return _run(Operands(input, weight, None, bias, None), "g_lri", size, 0, key, absolute, out_channels, conv)

@@ -20,7 +20,7 @@ from lri_cuda._config.checks import check, require_tensor
 from lri_cuda._geometry.ball import voxel_size
 from lri_cuda._geometry.rotations import right_angles
 from lri_cuda._layer_base import GlobalPooling, Layer
-from lri_cuda._operator.apply import on_output_grid
+from lri_cuda._operator.masks import on_output_grid
 from lri_cuda._reference import Reference
 from lri_cuda._turning import outputs_of, relative_error, turn, turn_exactly
 
@@ -51,7 +51,7 @@ def reference(layer: Layer, x: Tensor, mask: Tensor | None = None) -> Tensor:
     x, config = private.run_pre_hooks(layer, x), layer._config("none")
     check(Operands(x, *layer._filters(), layer.bias, None), config)
     module = Reference(layer)
-    weights = None if mask is None else on_output_grid(mask, x, config.window).to(module.dtype)
+    weights = None if mask is None else on_output_grid(mask, x, config.window, bool(layer.centered)).to(module.dtype)
     with torch.autocast(x.device.type, enabled=False):
         return module(x.to(module.dtype), weights).to(x.dtype)
 

@@ -6,6 +6,7 @@ map of every orientation, and shares no code with `lri_cuda`.
 
 # The imports are relative, since a wheel holds this folder under another name.
 from .operators import (
+    centred,
     g_responses,
     global_ri,
     harmonic_responses,
@@ -22,6 +23,7 @@ from .tables import ball_basis, basis, real_basis, real_steering, rotation_set, 
 __all__ = [
     "ball_basis",
     "basis",
+    "centred",
     "g_responses",
     "global_ri",
     "harmonic_responses",

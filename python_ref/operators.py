@@ -124,8 +124,15 @@ def global_ri(
     return pooled(maps.flatten(1, 2), mask).unflatten(1, maps.shape[1:3]).max(dim=2).values
 
 
+def centred(x: Tensor, axis: int, spare: int) -> Tensor:
+    """For a stride that would leave `spare` voxels over along an axis: the mean of each `spare + 1` neighbours."""
+    return x.unfold(2 + axis, spare + 1, 1).mean(-1)
+
+
 def pad(x: Tensor, widths: list[tuple[int, int]], mode: str) -> Tensor:
-    """Pads (D, H, W) by `widths`, with a `padding_mode` other than zeros."""
+    """Pads (D, H, W) by `widths`, with any `padding_mode`."""
+    if mode == "zeros":
+        return F.pad(x, [side for width in reversed(widths) for side in width])
     name: Any = {"replicate": "edge", "circular": "wrap"}.get(mode, mode)
     for dim, width in enumerate(widths, start=2):
         x = x.index_select(dim, torch.from_numpy(np.pad(np.arange(x.shape[dim]), width, mode=name)))

@@ -58,6 +58,11 @@ class Case:
         return {"stride": stride, "padding": padding, "groups": self.groups}
 
     def layer(self) -> SLRIConv3d | SSEConv3d | SSBConv3d | GLRIConv3d:
+        layer = self._layer()
+        layer.centered = False  # as the paper and Conv3d sample
+        return layer
+
+    def _layer(self) -> SLRIConv3d | SSEConv3d | SSBConv3d | GLRIConv3d:
         channels = self.shape[1]
         if self.operator == "SSE":
             return SSEConv3d(

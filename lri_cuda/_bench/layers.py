@@ -69,7 +69,7 @@ def path_of(layer: Any, x: Tensor, precision: Precision, train: bool) -> str:
     weight, coefficients = layer._filters()
     with torch.autocast(x.device.type, precision.dtype) if precision.dtype != torch.float32 else nullcontext():
         given = Operands(x, weight, coefficients, layer.bias, None)
-        call = calls.prepare(*arranged(given, layer._config("none"), layer.padding_mode))
+        call = calls.prepare(*arranged(given, layer._config("none"), layer.padding_mode, layer.centered))
     if not isinstance(call, calls.FusedCall):
         return "plain PyTorch"
     wanted = Wanted(x.requires_grad, weight.requires_grad, coefficients is not None and coefficients.requires_grad)

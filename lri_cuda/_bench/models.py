@@ -60,11 +60,22 @@ def load(source: str) -> nn.Module:
     return model
 
 
+def _equivariant(model: nn.Module, shape: tuple[int, ...]) -> nn.Module:
+    """A copy that is only partly equivariant is timed too, with a warning."""
+    example = torch.empty(()).expand(shape)
+    try:
+        return make_equivariant(model, example_input=example)
+    except ValueError as error:
+        if "example_input" in (text := str(error)).partition("\n")[0]:
+            raise ValueError(text.replace("example_input", f"--input {' '.join(map(str, shape))}")) from error
+        return make_equivariant(model, example_input=example, strict=False)
+
+
 def _peak_here(source: str, name: str, shape: tuple[int, ...], device: torch.device, precision: Precision) -> float:
     model = load(source)
     if name == "equivariant":
         with warnings.catch_warnings(action="ignore"):  # the first process has given them
-            model = make_equivariant(model)
+            model = _equivariant(model, shape)
     step = precision.call(model.to(device), torch.randn(shape, device=device), train=True)
     try:
         step()
@@ -80,7 +91,7 @@ class Comparison:
         self._source, self._shape, self._device, self._precision = source, shape, device, precision
         torch.manual_seed(0)
         original = load(source)
-        self._models = {"original": original.to(device), "equivariant": make_equivariant(original).to(device)}
+        self._models = {"original": original.to(device), "equivariant": _equivariant(original, shape).to(device)}
 
     def whole(self) -> dict[str, Row]:
         """The peak is all that a step takes, beside the input and the parameters."""

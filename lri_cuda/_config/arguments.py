@@ -51,6 +51,10 @@ def padding_mode(value: str) -> str:
     return value
 
 
+def centered(value: bool | None) -> bool | None:
+    return None if value is None else _validate.flag("centered", value)
+
+
 def long_sides(size: tuple[int, ...]) -> tuple[int, ...]:
     """A flat kernel samples its plane as finely as a cubic one would."""
     return tuple(side for side in size if side > 1) or size

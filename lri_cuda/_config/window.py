@@ -29,10 +29,15 @@ class Window(NamedTuple):
     @staticmethod
     def of(module: Any) -> Window:
         """The window of one of our layers, a Conv3d or a pooling."""
-        padding = getattr(module, "padding", 0)
+        return Window.given(
+            module.kernel_size, module.stride, getattr(module, "padding", 0), getattr(module, "dilation", 1)
+        )
+
+    @staticmethod
+    def given(size: Any, stride: Any, padding: Any, dilation: Any) -> Window:
+        """From arguments in any form that PyTorch takes. A pool's stride is by default its size."""
         padding = padding if isinstance(padding, str) else _three(padding)
-        size, dilation = _three(module.kernel_size), _three(getattr(module, "dilation", 1))
-        return Window.padded(size, _three(module.stride or size), padding, dilation)
+        return Window.padded(_three(size), _three(stride or size), padding, _three(dilation))
 
     def span(self, axis: int) -> int:
         return self.dilation[axis] * (self.size[axis] - 1) + 1

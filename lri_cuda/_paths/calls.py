@@ -112,7 +112,7 @@ class FusedCall:
         else:
             value, share = means.unbind(dim=2)
         if slopes is not None:
-            torch.stack([scale.expand_as(value), share.expand_as(value)], out=slopes)
+            torch.stack([scale + 0 * value, share.expand_as(value)], out=slopes)
         return value.to(self.problem.dtype, copy=True, memory_format=torch.contiguous_format), winner
 
     def backward(
@@ -140,6 +140,10 @@ class FusedCall:
             return kernels.backward(operands, grad, winner, slopes, wanted)
         if self._pooled:
             grad = grad * slopes[0]
+        if self.problem.masked:
+            # The kernels would multiply a NaN that only masked-out outputs see by their gradient of 0. One that reached
+            # the result has marked the slopes.
+            operands = operands[0].nan_to_num(0, 0, 0), *operands[1:]
         return [*kernels.backward(operands, grad, winner, request, any_layout, responses), grad_bias]
 
 

@@ -57,18 +57,27 @@ def weighted_sums(values: Tensor, weights: Tensor | None) -> Tensor:
     return values.sum(2)
 
 
-def _responses(x: Tensor, kernels: Tensor, config: Config) -> Tensor:
-    """What is not finite spoils only the outputs whose receptive field holds it, as in the fused kernels."""
-    window, support = (None, config.stride, 0, config.dilation, config.groups), _support(config)
-    if support is None:
+def _cleaned(x: Tensor, config: Config) -> tuple[Tensor, Tensor]:
+    """The input with 0 for what is not finite, and the outputs [B, groups, *grid] whose receptive field holds such."""
+    finite, support, groups = x.isfinite(), _support(config), config.groups
+    field = np.tile(np.ones(config.size) if support is None else support, (groups, 1, 1, 1, 1))
+    faults = (~finite).to(x.dtype).reshape(x.shape[0], groups, int(x.shape[1]) // groups, *x.shape[2:]).sum(2)
+    reached = F.conv3d(faults, constant(field, x), None, config.stride, 0, config.dilation, groups) > 0.5
+    return torch.where(finite, x, 0), reached
+
+
+def _responses(x: Tensor, kernels: Tensor, mask: Tensor | None, config: Config) -> Tensor:
+    """What is not finite spoils only the outputs whose receptive field holds it, as in the fused kernels.
+
+    Outside a mask it spoils nothing, so that it stays out of the gradients too.
+    """
+    window, groups = (None, config.stride, 0, config.dilation, config.groups), config.groups
+    if mask is None and _support(config) is None:
         return F.conv3d(x, kernels, *window)
-    finite = x.isfinite()
-    maps = F.conv3d(torch.where(finite, x, 0), kernels, *window)
-    batch, groups = x.shape[0], config.groups
-    faults = (~finite).to(x.dtype).reshape(batch, groups, int(kernels.shape[1]), *x.shape[2:]).sum(2)
-    reached = F.conv3d(faults, constant(np.tile(support, (groups, 1, 1, 1, 1)), x), *window) > 0.5
-    marks = torch.where(reached, x.new_full((), math.nan), 0).unsqueeze(2)
-    return (maps.reshape(batch, groups, int(kernels.shape[0]) // groups, *maps.shape[2:]) + marks).flatten(1, 2)
+    x, reached = _cleaned(x, config)
+    maps = F.conv3d(x, kernels, *window)
+    marks = torch.where(reached if mask is None else reached & (mask != 0), x.new_full((), math.nan), 1).unsqueeze(2)
+    return (maps.reshape(x.shape[0], groups, int(kernels.shape[0]) // groups, *maps.shape[2:]) * marks).flatten(1, 2)
 
 
 def _evaluate(
@@ -78,7 +87,7 @@ def _evaluate(
 
     Every shape is spelled out, because ONNX's tracing exporter records `unflatten`'s as constants.
     """
-    maps = _responses(x, kernels.flatten(0, 1), config)
+    maps = _responses(x, kernels.flatten(0, 1), mask, config)
     batch, grid = maps.shape[0], maps.shape[2:]
     voxels = grid[0] * grid[1] * grid[2]
     maps = maps.reshape(batch, config.filters, int(kernels.shape[1]), voxels)
@@ -139,7 +148,7 @@ def forward(operands: Operands, config: Config, *, chunked: bool = True, recompu
         kernels = config.record.filters.kernels(weight, config.geometry)
         steered = None if coefficients is None else _steered(coefficients, config, slice(None))
         if any(config.padding):
-            x = F.pad(x, [config.padding[a + side] for a in (2, 1, 0) for side in (0, 3)])
+            x = torch.constant_pad_nd(x, [config.padding[a + side] for a in (2, 1, 0) for side in (0, 3)])
 
         def evaluate(x: Tensor, mask: Tensor | None) -> Tensor:
             if recompute and torch.is_grad_enabled():

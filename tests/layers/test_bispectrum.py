@@ -74,5 +74,5 @@ def test_its_settings_are_shown_and_saved():
     assert "log=False" in repr(layer)
     assert not layer.log
     assert layer.state_dict().keys() == SSEConv3d(1, 3, 3).state_dict().keys()
-    with pytest.warns(UserWarning, match="saved with log=False"):
+    with pytest.raises(RuntimeError, match="log=False, which the weights were saved with"):
         SSBConv3d(1, 5, 3).load_state_dict(layer.state_dict())

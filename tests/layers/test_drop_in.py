@@ -170,10 +170,11 @@ def test_safetensors(name):
         ({"rotations": random_rotations(5)}, {"rotations": random_rotations(5, 1)}, "rotations=<5 given"),
         ({"kernel_size": 5, "max_degree": 2}, {"kernel_size": (5, 5, 4), "max_degree": 2}, r"kernel_size=\(5, 5, 5\)"),
         ({}, {"absolute": False}, "absolute=True"),
+        ({"mirrors": True}, {}, "mirrors=True"),
         ({"kernel_size": Ball(4.0, 1.0, 4)}, {"kernel_size": Ball(4.0, 0.7, 4)}, ""),
     ],
 )
-def test_a_state_dict_from_other_settings_warns_once(saved, loading, named):
+def test_a_state_dict_from_other_settings_is_refused_or_warns_once(saved, loading, named):
     source, target = (
         nn.Sequential(*(SLRIConv3d(2, 2, **{"kernel_size": 5} | settings) for _ in range(3)))
         for settings in (saved, loading)
@@ -183,8 +184,12 @@ def test_a_state_dict_from_other_settings_warns_once(saved, loading, named):
     file.seek(0)
     state = torch.load(file)
     assert list(state) == [name for name, _ in source.named_parameters()]
+    refused = bool(named) and "rotations" not in named
+    if refused:
+        with pytest.raises(RuntimeError, match=f"0\\..*{named}"), warnings.catch_warnings(action="ignore"):
+            target.load_state_dict(state)
     with pytest.warns(UserWarning, match=named) if named else warnings.catch_warnings(record=True) as caught:
-        target.load_state_dict(state)
+        target.load_state_dict(state, strict=not refused)
     assert len(caught) == bool(named)
     assert torch.equal(target[2].radial, source[2].radial)
     with warnings.catch_warnings(action="error"):

@@ -44,7 +44,7 @@ def test_functions_exports_and_saved_settings():
     assert pickle.loads(pickle.dumps(steered)).mirrors
     assert "mirrors=True" in repr(steered)
     assert steered.rotations == 24
-    with pytest.warns(UserWarning, match="saved with mirrors=True"):
+    with pytest.raises(RuntimeError, match="mirrors=True, which the weights were saved with"):
         SLRIConv3d(1, 2, 5).load_state_dict(steered.state_dict())
     with pytest.raises(TypeError, match="mirrors must be True or False"):
         SLRIConv3d(1, 2, 5, mirrors="yes")

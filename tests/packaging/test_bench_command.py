@@ -107,7 +107,7 @@ def test_a_model_from_the_current_folder(tmp_path, capsys):
         ("--model my_network --input 1 1 4 4 4", "package.module:function"),
         ("--model absent:build --input 1 1 4 4 4", "No module named 'absent'"),
         ("--model my_network:nothing --input 1 1 4 4 4", "must return an nn.Module"),
-        ("--model my_network:build --input 1 3 4 4 4", "--input 1 3 4 4 4: the original model can't run"),
+        ("--model my_network:build --input 1 3 4 4 4", "can't run on --input 1 3 4 4 4"),
         ("tiny --device cuda:99", "--device cuda:99"),
         ("tiny --device gpu", "--device must be"),
         ("tiny --json my_network.py", "exists; choose another --json"),

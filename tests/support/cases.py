@@ -113,7 +113,8 @@ def random_case(seed, largest=11, top_degree=8):
     pooling = "" if layer in POOLS else rng.choice(["", "", "mean", "relu"])
     mask = rng.choice(["", "bool", "weights"]) if pooling or layer in POOLS else ""
     frozen = rng.choice([(), (), (), ("input",), ("coefficients",), ("radial", "weight", "coefficients")])
-    return Case(layer, arguments, (rng.randint(1, 3), arguments["in_channels"], *grid), pooling, mask, frozen, seed)
+    shape = rng.randint(1, 3), arguments["in_channels"], *grid
+    return Case(layer, arguments | {"centered": rng.random() < 0.3}, shape, pooling, mask, frozen, seed)
 
 
 def call(layer, x, pooling="", mask=None):
