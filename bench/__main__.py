@@ -25,6 +25,7 @@ COMMANDS = {
     "experiments.concepts": "draw a rotated pattern, and Conv3d's and S-LRI's responses to it",
     "experiments.paper": "train the paper's networks on its synthetic textures, and print its tables",
     "experiments.nodules": "the fixed bank and the paper's networks on lung nodules, beside their volume alone",
+    "experiments.classifier": "a small classifier of lung nodules, with our layers and with Conv3d",
     "experiments.segmentation": "train MONAI networks beside their equivariant copies, and print their Dice",
 }
 

@@ -31,6 +31,9 @@ _CONV3D_DEFAULTS = {
     "padding_mode": "zeros",
 }
 
+# S-LRI's initial coefficients: that of degree 0, and the length of all the others. With these, the profiles and the
+# coefficients both learn, under Adam and under SGD. Mostly directed filters would all follow local contrast.
+_ROUND_COEFFICIENT, _DIRECTED_LENGTH = 0.5, 0.29
 _FILTER_NAMES = {name: (kind.filters.parameter, kind.steered) for name, kind in KINDS.items()}
 # How each setting that users may assign to is checked and brought into its usual form, as in the constructor.
 _SETTINGS: dict[str, Callable[[Any], Any]] = {
@@ -44,6 +47,7 @@ _SETTINGS: dict[str, Callable[[Any], Any]] = {
     "dilation": functools.partial(arguments.steps, "dilation"),
     "padding_mode": arguments.padding_mode,
     "absolute": functools.partial(_validate.flag, "absolute"),
+    "centered": arguments.centered,
 }
 
 
@@ -82,6 +86,8 @@ class Layer(nn.Module):
 
     _kind: str
     _mirrors = False  # layers pickled by 0.1.0 lack this attribute
+    centered: bool | None = None  # and those of 0.2.0 this one
+    _standard_ops = False  # see `to_standard_ops`
     bias: Tensor | None
     kernel_size: tuple[int, ...]
     ball: Ball | None
@@ -108,6 +114,7 @@ class Layer(nn.Module):
         separable: bool = False,
         absolute: bool = True,
         mirrors: bool = False,
+        centered: bool | None = None,
     ) -> None:
         super().__init__()
         self.in_channels, self.out_channels, self.groups = in_channels, out_channels, groups
@@ -122,7 +129,7 @@ class Layer(nn.Module):
             "dilation": dilation,
         }.items():
             setattr(self, name, value)
-        self.padding_mode = padding_mode
+        self.padding_mode, self.centered = padding_mode, centered
         self._degree = arguments.max_degree(max_degree, kernel_size)
         self._rotations = arguments.rotations_key(rotations)
         self._separable = _validate.flag("separable", separable)
@@ -167,7 +174,8 @@ class Layer(nn.Module):
         weight, coefficients = self._filters()
         KINDS[self._kind].initialise(weight, self._config("none").geometry)
         if coefficients is not None:
-            nn.init.normal_(coefficients, std=math.sqrt(2 / (weight.shape[1] * coefficients.shape[1])))
+            nn.init.normal_(coefficients, std=_DIRECTED_LENGTH / math.sqrt(max(coefficients.shape[1] - 1, 1)))
+            nn.init.constant_(coefficients[:, 0], _ROUND_COEFFICIENT)
         if self.bias is not None:
             nn.init.zeros_(self.bias)
 
@@ -209,7 +217,7 @@ class Layer(nn.Module):
             operands: Any = input, own[name], own["coefficients"] if steered else None, own["bias"], mask
         except KeyError:  # pruning or a parametrization has taken one over
             operands = input, *self._filters(), self.bias, mask
-        return apply(operands, self._config(reduce), self.padding_mode)
+        return apply(operands, self._config(reduce), self.padding_mode, self.centered, self._standard_ops)
 
     def extra_repr(self) -> str:
         kind = KINDS[self._kind]
@@ -223,7 +231,7 @@ class Layer(nn.Module):
             count = self._rotations if self._rotations.isdecimal() else f"<{len(self._rotations.split()) // 9} given>"
             shown |= {"rotations": count, "absolute": str(self.absolute)}
             shown |= {"mirrors": "True"} if self._mirrors else {}
-        shown |= kind.pooling.settings()
+        shown |= kind.pooling.settings() | ({} if self.centered is None else {"centered": str(self.centered)})
         first = f"{self.in_channels}, {self.out_channels}, kernel_size={self.ball or self.kernel_size}"
         return ", ".join([first, *(f"{name}={value}" for name, value in shown.items())])
 
@@ -246,9 +254,10 @@ class Layer(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
         if any(key.startswith(prefix) for key in state_dict):
-            name = f"layer {prefix[:-1]}" if prefix else "this layer"
+            _, _, unexpected_keys, errors = rest
             saved = local_metadata.get(_saved_settings.KEY)
-            _saved_settings.warn_if_changed(saved, self._config("none"), name, load=rest[-1])
+            # PyTorch doesn't tell a module whether the load is strict. But only a strict one refuses unexpected keys.
+            unexpected_keys += _saved_settings.conflicts(saved, self._config("none"), prefix, load=errors)
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
 
     def __prepare_scriptable__(self) -> NoReturn:
@@ -313,7 +322,8 @@ class Convolution(Layer):
         """The mean of the output over space, as [B, out], after a ReLU if asked. The output map is never stored.
 
         `mask` is [B, 1, ...] and weights the mean. It lies on the output's grid, or on the input's, where each
-        output takes the value at its kernel's centre. An empty mask gives 0.
+        output takes the value at its kernel's centre. An empty mask gives 0. A mask that has voxels, but none at a
+        kernel's centre, gives NaN.
 
         The layer's hooks run as in a call. If one of them needs the output map, it is stored after all.
         """
@@ -321,7 +331,7 @@ class Convolution(Layer):
             return self._run(private.run_pre_hooks(self, x), "relu_mean" if relu else "mean", mask)
         warn_once("pooled() stores the layer's output map, which is slower, because a hook may want to see it")
         maps = self(x)
-        return mean_of_maps(maps.relu() if relu else maps, mask, x, Window.of(self))
+        return mean_of_maps(maps.relu() if relu else maps, mask, x, Window.of(self), bool(self.centered))
 
 
 class OrientedConvolution(Convolution, OrientedLayer):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -54,15 +55,24 @@ def _layer(
         return conv
     if kind.startswith("g-"):
         free = GLRIConv3d if kind == "g-lri" else GRIPool3d
-        return free(channels, filters, size, stride, bias=True, rotations=24 if rotations is None else rotations)
+        return free(
+            channels, filters, size, stride, bias=True, rotations=24 if rotations is None else rotations, centered=False
+        )
     if kind in ("sse-lri", "ssb-lri"):
         layer = SSEConv3d if kind == "sse-lri" else SSBConv3d
         degree = _validate.integer("max_degree", harmonic["max_degree"], 0, _limits.MAX_DEGREE)
-        invariants = layer(channels, filters * KINDS[kind[:3]].pooling.channels(degree), size, stride, **harmonic)
+        invariants = layer(
+            channels, filters * KINDS[kind[:3]].pooling.channels(degree), size, stride, centered=False, **harmonic
+        )
         nn.init.normal_(invariants.radial)  # the paper's scale: there is no stack to keep finite
         return invariants
     steered = SLRIConv3d if kind == "s-lri" else SRIPool3d
-    return steered(channels, filters, size, stride, rotations=72 if rotations is None else rotations, **harmonic)
+    with torch.random.fork_rng([]):  # the constructor's own values are not the paper's
+        count = 72 if rotations is None else rotations
+        result = steered(channels, filters, size, stride, rotations=count, centered=False, **harmonic)
+    nn.init.normal_(result.radial)
+    nn.init.normal_(result.coefficients, std=math.sqrt(2 / (channels * result.coefficients.shape[1])))
+    return result
 
 
 def texture_network(

@@ -67,7 +67,7 @@ class Bispectrum(Pooling):
         shared = {1: 6, 2: 2, 3: 1}
         return sum(2 * -(-int(np.count_nonzero(_couplings(*t))) // shared[len(set(t))]) for t in triples(degree))
 
-    def profile_scale(self, channels: int, taps: float, degree: int) -> float:
+    def profile_scale(self, channels: int, values: int, taps: float, degree: int) -> float:
         if self.option:  # small values are cubed, and would die in a stack. The logarithm holds the large ones
             return 3 / math.sqrt(channels)
         return 1 / math.sqrt(4 * channels * max(taps, 2 * degree + 1))  # as for the energies

@@ -23,6 +23,6 @@ class Energy(Pooling):
     def multiply_adds(self, degree: int, cosets: int) -> int:
         return (degree + 1) ** 2
 
-    def profile_scale(self, channels: int, taps: float, degree: int) -> float:
+    def profile_scale(self, channels: int, values: int, taps: float, degree: int) -> float:
         # A stack squares its input again and again, so even a flat input of ones must come out below one.
         return 1 / math.sqrt(4 * channels * max(taps, 2 * degree + 1))

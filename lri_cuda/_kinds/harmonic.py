@@ -35,7 +35,9 @@ class Harmonic(Filters):
 
     def initialise(self, weight: Tensor, geometry: Geometry, pooling: Pooling) -> None:
         taps = 4 * math.pi / 3 * weight.shape[3] ** 3 if isinstance(geometry.kernel, Ball) else math.prod(geometry.size)
-        nn.init.normal_(weight, std=pooling.profile_scale(weight.shape[1], taps, geometry.degree))
+        nn.init.normal_(
+            weight, std=pooling.profile_scale(weight.shape[1], math.prod(weight.shape[2:]), taps, geometry.degree)
+        )
 
     def kernels(self, weight: Tensor, geometry: Geometry) -> Tensor:
         source = basis(geometry.kernel, geometry.degree)

@@ -22,5 +22,5 @@ class Maximum(Pooling):
     def multiply_adds(self, degree: int, cosets: int) -> int:
         return cosets * (degree + 1) ** 2
 
-    def profile_scale(self, channels: int, taps: float, degree: int) -> float:
-        return 1.0  # the coefficients carry the scale
+    def profile_scale(self, channels: int, values: int, taps: float, degree: int) -> float:
+        return (channels * values) ** -0.5  # each filter has length 1, as Conv3d's roughly has

@@ -102,8 +102,8 @@ class Pooling(ABC):
         """What pooling one steerable filter at one voxel takes."""
 
     @abstractmethod
-    def profile_scale(self, channels: int, taps: float, degree: int) -> float:
-        """The standard deviation that radial profiles start with."""
+    def profile_scale(self, channels: int, values: int, taps: float, degree: int) -> float:
+        """The standard deviation that radial profiles start with. A filter has this many `values` for each channel."""
 
 
 @dataclass(frozen=True)
