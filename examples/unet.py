@@ -47,7 +47,7 @@ def load(folder: Path) -> tuple[Tensor, Tensor]:
     return torch.stack(volumes), subjects % 5
 
 
-def resample(volumes: Tensor, rng: np.random.Generator | None) -> tuple[Tensor, Tensor]:
+def resample(volumes: Tensor, rng: np.random.Generator | None, side: int = SIDE) -> tuple[Tensor, Tensor]:
     """Images and labels on the network's grid: upright, or with `rng` each under a uniform random rotation."""
     count = len(volumes)
     matrices = (
@@ -56,7 +56,7 @@ def resample(volumes: Tensor, rng: np.random.Generator | None) -> tuple[Tensor, 
         else Rotation.from_quat(rng.normal(size=(count, 4))).as_matrix()
     )
     grid = F.affine_grid(
-        F.pad(torch.tensor(matrices).to(volumes), (0, 1)), [count, 1, SIDE, SIDE, SIDE], align_corners=False
+        F.pad(torch.tensor(matrices).to(volumes), (0, 1)), [count, 1, side, side, side], align_corners=False
     )
     image, shares = F.grid_sample(volumes, grid, align_corners=False).split([1, 2], dim=1)
     return image, torch.cat([1 - shares.sum(1, keepdim=True), shares], dim=1).max(1, keepdim=True).indices

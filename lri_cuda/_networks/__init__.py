@@ -5,21 +5,25 @@ from __future__ import annotations
 import warnings
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 
-from lri_cuda._config.checks import require_tensor
+from lri_cuda import _validate
 from lri_cuda._layer_base import Layer
 from lri_cuda._layers import SLRIConv3d
-from lri_cuda._networks import initial_values, probing, resampling, windows
-from lri_cuda._networks.replacing import Faults, Replacer
+from lri_cuda._networks import checking, examples, initial_values, probing, resampling, windows
+from lri_cuda._networks.replacing import Faults, Replacer, copy_of
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
+def _lines(faults: Faults) -> str:
+    return "".join(f"\n  {name or 'the model'}: {fault}" for name, fault in faults)
+
+
 def _warn(opening: str, faults: Faults, closing: str = "") -> None:
     if faults:
-        lines = "".join(f"\n  {name or 'the model'}: {fault}" for name, fault in faults)
-        warnings.warn(f"{opening}:{lines}{closing}", stacklevel=3)
+        warnings.warn(f"{opening}:{_lines(faults)}{closing}", stacklevel=3)
 
 
 def convert(
@@ -50,8 +54,26 @@ def convert(
     return converted
 
 
+def _materialised(model: Any, example: examples.Arguments | None) -> Any:
+    """A lazy module gets its shapes from its first call."""
+    if example is None or not isinstance(model, nn.Module) or not any(map(nn.parameter.is_lazy, model.parameters())):
+        return model
+    model = copy_of(model)
+    modes = [(module, module.training) for module in model.modules()]
+    with torch.no_grad():
+        examples.run(model.eval(), example)
+    for module, mode in modes:
+        module.training = mode
+    return model
+
+
 def make_equivariant(
-    model: Model, layer: type[Layer] = SLRIConv3d, *, example_input: Tensor | None = None, **options: Any
+    model: Model,
+    layer: type[Layer] = SLRIConv3d,
+    *,
+    example_input: Tensor | tuple[Any, ...] | None = None,
+    strict: bool = True,
+    **options: Any,
 ) -> Model:
     """An untrained copy of `model`, with the same output shapes, that is equivariant to the 24 rotations by 90°.
 
@@ -59,31 +81,68 @@ def make_equivariant(
       S-LRI and G-LRI take the signed maximum, unless `absolute=True` is given.
     - Before a stride that would leave r voxels over, each r + 1 neighbours are merged.
     - Each `nn.ConvTranspose3d` becomes a 1×1×1 convolution and a trilinear interpolation.
+    - Where a `forward` method needs it, its padding, pooling and resizing are made symmetric.
     - In a model with norms, a last 1×1×1 convolution that has PyTorch's small initial weights gets four times those.
 
-    One warning lists what could not be mended or carried over. Code in a `forward` method is seen only with
-    `example_input`: the copy is run on noise of that shape, and the first module that isn't equivariant is named.
+    The copy is then run on rotated noise. If it is not equivariant, a `ValueError` names the module and what to put in
+    its place. One warning lists whatever else could not be carried over.
+
+    Args:
+        example_input: a tensor that the model accepts, or a tuple of its arguments. Of a volume, only the shape
+            matters. By default, cubes of several sizes are tried.
+        strict: if false, a copy that is only partly equivariant is returned with a warning. Its `forward` methods
+            stay as they are.
 
     >>> model = nn.Sequential(nn.Conv3d(1, 8, 3, 2, 1), nn.ReLU(), nn.ConvTranspose3d(8, 2, 2, 2))
-    >>> import torch
-    >>> make_equivariant(model, example_input=torch.zeros(1, 1, 8, 8, 8))(torch.rand(1, 1, 8, 8, 8)).shape
+    >>> make_equivariant(model)(torch.rand(1, 1, 8, 8, 8)).shape
     torch.Size([1, 2, 8, 8, 8])
     """
-    if example_input is not None:
-        require_tensor("example_input", example_input)
-    replacer = Replacer(model, layer, options, whole=True)
+    strict = _validate.flag("strict", strict)
+    example = None if example_input is None else examples.as_arguments(example_input)
+    model = _materialised(model, example)
+    replacer = Replacer(model, layer, options, whole=True, strict=strict)
     with_norms = initial_values.has_norms(model)
-    for new in replacer.layers:
-        initial_values.draw(new, with_norms)
-    result, faults = replacer.copy(), replacer.faults
-    if with_norms and replacer.layers:
+    for old, new in replacer.pairs:
+        for each in initial_values.layers_of(new):
+            initial_values.draw(each, with_norms and each is new)
+        initial_values.start_as(old, new)
+    result, faults, remedies = replacer.copy(), replacer.faults, replacer.remedies
+    if with_norms and any(isinstance(new, Layer) for _, new in replacer.pairs):
         initial_values.strengthen_head(result)
     for name, module in result.named_modules():
+        remedies |= {(name, fault): "Give it an odd size" for fault in windows.lopsided(module)}
         faults += [(name, fault) for fault in [*windows.lopsided(module), *resampling.centre_windows(module)]]
-    alike = windows.alike_axes(result)
-    if not all(alike):
+    if not all(alike := windows.alike_axes(result)):
         faults.append(("", windows.remaining_symmetry(alike)))
-    if example_input is not None:
-        faults += probing.first_not_equivariant(result, example_input, alike)
+        if not any(windows.alike_axes(model)):
+            remedies[faults[-1]] = "Make them the same along at least two axes"
+    obstacles = [(name, f"{text}. {remedy}") for (name, text), remedy in remedies.items()]
+    if not obstacles:
+        verdict = checking.check(model, result, example, alike, bool(options.get("mirrors")), mend=strict)
+        obstacles, notes = ([(fault.name, fault.text) for fault in part] for part in verdict)
+        faults += [*obstacles, *notes]
+    if strict and obstacles:
+        raise ValueError(
+            f"make_equivariant can't make this model equivariant:{_lines(obstacles)}\n"
+            "With strict=False, you get a copy that is only partly equivariant"
+        )
     _warn("make_equivariant could not mend or keep everything", faults)
+    return result
+
+
+def to_standard_ops(model: Model) -> Model:
+    """A copy of `model` in which our layers use only PyTorch's own operators.
+
+    What `torch.export` or `torch.jit.trace` makes of it loads without this package. It gives the same results, and has
+    the same `state_dict`. But it stores the map of every orientation, so it is slower and takes far more memory.
+
+    >>> program = torch.export.export(to_standard_ops(SLRIConv3d(1, 2, 3)), (torch.rand(1, 1, 5, 5, 5),))
+    >>> any("lri_cuda" in str(node.target) for node in program.graph.nodes)
+    False
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
+    result = copy_of(model)
+    for each in initial_values.layers_of(result):
+        each._standard_ops = True
     return result

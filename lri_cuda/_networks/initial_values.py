@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ Model = TypeVar("Model", bound=nn.Module)
 # dominate, all channels start alike. Large coefficients leave small profiles, which Adam moves sooner.
 _ROUND, _DIRECTED = 1.2, 0.24
 _HEAD_GAIN = 4
+_NEAR_ZERO, _TINY = 1e-2, 1e-3  # of the size that weights usually start with
 
 
 class _Gains(NamedTuple):
@@ -89,6 +90,24 @@ def draw(layer: Layer, with_norms: bool) -> None:
         for parameter, value in zip([*parameters, layer.bias], [*values, torch.zeros(())], strict=True):
             if parameter is not None and parameter.requires_grad:
                 parameter.copy_(value)
+
+
+@torch.no_grad()
+def start_as(old: nn.Conv3d, new: Any) -> None:
+    """Keeps what the model's author has chosen: the bias, and weights that start at or near zero."""
+    if old.weight.is_meta:
+        return
+    if old.bias is not None and new.bias is not None:
+        new.bias.copy_(old.bias)
+    share = float(old.weight.float().square().mean().sqrt()) * math.sqrt(3 * old.weight[0].numel())  # of the usual size
+    if share < _NEAR_ZERO:
+        # At exactly zero, an absolute value or a power has no gradient.
+        has_slope = all(each._config("none").record.pooling.oriented and not each.absolute for each in layers_of(new))
+        (new._filters()[0] if isinstance(new, Layer) else new.weight).mul_(share if has_slope else max(share, _TINY))
+
+
+def layers_of(model: nn.Module) -> list[Layer]:
+    return [module for module in model.modules() if isinstance(module, Layer)]
 
 
 @torch.no_grad()

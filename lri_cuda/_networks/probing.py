@@ -1,7 +1,9 @@
-"""Runs a copy of a model, to see what no module's settings show."""
+"""Runs a copy of a model on rotated inputs, to see what no module's settings show."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +11,35 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
-from lri_cuda._networks.replacing import Faults, copy_of
+from lri_cuda._layer_base import Layer
+from lri_cuda._networks import examples, forwards
+from lri_cuda._networks.examples import Arguments
+from lri_cuda._networks.replacing import copy_of
 from lri_cuda._networks.resampling import WINDOWED
 from lri_cuda._precision import without_tf32
 from lri_cuda._turning import outputs_of, relative_error, turn_exactly
 
-_TOLERANCE = 1e-3  # rounding stays far below it, and a misplaced voxel far above
+# Of the change that another input makes. Rounding usually stays far below it, and a misplaced voxel far above.
+_TOLERANCE = 1e-3
+_NUDGE = 1e-6  # an input that differs by this much shows how far a deep model magnifies its rounding
+_ATTEMPTS = 4  # to get an output that is finite, and that depends on the input
+_FEWEST_FOR_STATISTICS = 9
+_GENERAL_ADVICE = "Use only what treats all directions alike: the manual's page on whole networks lists it"
+_ADVICE: dict[tuple[type, ...], str] = {
+    (nn.Flatten, nn.Linear): "Pool over space first, with nn.AdaptiveAvgPool3d(1)",
+    (nn.AdaptiveAvgPool3d, nn.AdaptiveMaxPool3d): "Give it the same output size along all axes",
+    (nn.LayerNorm,): "Use nn.GroupNorm or nn.InstanceNorm3d, which have no weight for each voxel",
+    (nn.MaxUnpool3d, nn.PixelShuffle): "Use nn.Upsample with mode='trilinear'",
+    (nn.MaxPool3d,): "Leave out return_indices, and upsample with nn.Upsample",
+    (nn.Conv3d, nn.ConvTranspose3d): "Use a plain nn.Conv3d or nn.ConvTranspose3d",
+    (nn.Conv1d, nn.Conv2d): "Use an nn.Conv3d",
+}
+
+
+class Fault(NamedTuple):
+    name: str  # of the module
+    text: str
+    runs: bool = True  # false if the copy raised an error
 
 
 def input_grids(model: nn.Module, example: Tensor) -> dict[str, tuple[int, ...]]:
@@ -27,6 +52,29 @@ def input_grids(model: nn.Module, example: Tensor) -> dict[str, tuple[int, ...]]
     return grids
 
 
+@contextmanager
+def apart(model: nn.Module) -> Iterator[None]:
+    """For all trial runs: they repeat, and the caller's random state, autocast and flags neither matter nor change."""
+    gpus = sorted({each.device.index for each in model.parameters() if each.is_cuda})
+    with (
+        torch.random.fork_rng(gpus),
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast("cuda" if gpus else "cpu", enabled=False),
+        torch.device("cpu"),
+        without_tf32(),
+    ):
+        torch.default_generator.manual_seed(0)
+        yield
+
+
+def generators(alike: Sequence[bool], mirrors: bool) -> list[np.ndarray]:
+    """Rotations that give all the others: by 90° about an axis around which the windows are `alike`, or else 180°."""
+    axes = range(2 if all(alike) else 3)
+    turns = [Rotation.from_rotvec(np.eye(3)[a] * (90 if alike[a] else 180), degrees=True).as_matrix() for a in axes]
+    return [*(matrix.round() for matrix in turns), *([np.diag([-1.0, 1, 1])] if mirrors else [])]
+
+
 class _Call(NamedTuple):
     name: str
     caller: str
@@ -34,76 +82,165 @@ class _Call(NamedTuple):
     outputs: list[Tensor]
 
 
+def _floats(value: Any) -> list[Tensor]:
+    return [tensor.as_subclass(Tensor) for tensor in outputs_of(value) if tensor.is_floating_point()]
+
+
 def _digests(value: Any) -> list[Tensor]:
     """A map is mixed down to one channel, so that all of a pass can be kept."""
-    tensors = [tensor.as_subclass(Tensor) for tensor in outputs_of(value) if tensor.is_floating_point()]
     return [
         (t * torch.arange(1, t.shape[1] + 1).cos().to(t).view(-1, 1, 1, 1)).sum(1, keepdim=True)
         if t.dim() == 5
         else t.clone()
-        for t in tensors
+        for t in _floats(value)
     ]
 
 
-def _calls(probe: nn.Module, x: Tensor) -> list[_Call]:
-    """In the order in which they end. The last is the model's own."""
-    calls: list[_Call] = []
-    running: list[tuple[str, list[Tensor]]] = [("", [])]
-    names = {module: name for name, module in probe.named_modules() if not isinstance(module, torch.jit.ScriptModule)}
-
-    def enter(module: nn.Module, arguments: Any) -> None:
-        running.append((names[module], _digests(arguments)))
-
-    def leave(module: nn.Module, arguments: Any, output: Any) -> None:
-        name, inputs = running.pop()
-        calls.append(_Call(name, running[-1][0], inputs, _digests(output)))
-
-    hooks = [
-        hook
-        for m in names
-        for hook in (m.register_forward_pre_hook(enter, prepend=True), m.register_forward_hook(leave))
-    ]
-    try:
-        with torch.no_grad(), without_tf32():
-            probe(x)
-    finally:
-        for hook in hooks:
-            hook.remove()
-    return calls
+def _distance(actual: Tensor, expected: Tensor) -> float:
+    return float((actual.double() - expected.double()).norm()) if actual.shape == expected.shape else float("inf")
 
 
-def _error(turned: list[Tensor], upright: list[Tensor], rotation: np.ndarray) -> float:
-    expected = [turn_exactly(tensor, rotation) if tensor.dim() == 5 else tensor for tensor in upright]
-    return max(map(relative_error, turned, expected), default=0.0)
+def _departure(turned: Tensor, upright: Tensor, matrix: np.ndarray) -> float:
+    """A map must rotate, whether its channels come first or last. Anything smaller must stay as it is."""
+    if upright.dim() < 4:
+        return _distance(turned, upright)
+    last = turn_exactly(upright.movedim(-1, 0), matrix).movedim(0, -1)
+    return min(_distance(turned, turn_exactly(upright, matrix)), _distance(turned, last))
 
 
-def first_not_equivariant(model: nn.Module, example: Tensor, alike: list[bool]) -> Faults:
-    """Tries one rotation about each axis, since those generate the rest: 90° where windows are `alike`, else 180°."""
-    if example.dim() != 5 or not example.is_floating_point():
-        raise ValueError(
-            f"example_input must be a floating-point tensor of shape [B, C, D, H, W], got {example.dtype} "
-            f"{list(example.shape)}"
-        )
-    probe, generator = copy_of(model).eval(), torch.Generator().manual_seed(0)
-    x = torch.randn(example.shape, generator=generator).to(
-        example.device, torch.promote_types(example.dtype, torch.float32)
-    )
-    for parameter in probe.to(x.dtype).parameters():
-        if not parameter.any():  # a zeroed weight would hide its branch
-            parameter.data.copy_(torch.rand(parameter.shape, generator=generator))
-    upright = _calls(probe, x)
-    for axis, quarter in enumerate(alike):
-        rotation = Rotation.from_rotvec(np.eye(3)[axis] * (90 if quarter else 180), degrees=True).as_matrix().round()
+def _use_own_statistics(norm: nn.Module, arguments: Any) -> None:
+    """An untrained batch norm would let a deep model's values die out or overflow."""
+    norm.training = arguments[0].numel() // arguments[0].shape[1] >= _FEWEST_FOR_STATISTICS
+
+
+def _rescale(module: nn.Module, arguments: Any, output: Tensor) -> Tensor:
+    """By a factor that no rotation changes."""
+    return output / output.square().mean().sqrt().clamp(min=1e-30) if output.numel() > 1 else output
+
+
+class Probe:
+    """A copy of a model whose parameters have moved, as in training. A weight of 0 or 1 could hide what it does."""
+
+    def __init__(self, model: nn.Module, matrices: Sequence[np.ndarray]) -> None:
+        (self.model, self._like), self._matrices = examples.runnable(model), matrices
+        for module in self.model.modules():
+            if isinstance(module, (nn.BatchNorm3d, nn.SyncBatchNorm)):
+                module.register_forward_pre_hook(_use_own_statistics)
+        self._rescaled = False
+        self._move()
+
+    def _move(self) -> None:
+        for parameter in self.model.parameters():
+            if parameter.requires_grad and parameter.numel():
+                size = float(parameter.square().mean().sqrt())
+                parameter.add_(torch.randn(parameter.shape).to(parameter), alpha=0.3 * size if size > 1e-3 else 0.1)
+
+    def _keep_signal_alive(self) -> None:
+        """In a deep untrained model, the input's trace may overflow, or fade beside the biases."""
+        for module in self.model.modules():
+            if isinstance(bias := getattr(module, "bias", None), Tensor) and bias.dim() == 1:
+                bias.zero_()
+            if isinstance(module, (nn.Conv3d, Layer)) and not self._rescaled:
+                module.register_forward_hook(_rescale)
+        self._rescaled = True
+
+    def _outputs(self, arguments: Arguments) -> list[Tensor]:
+        result = examples.run(self.model, arguments)
+        return [each.clone() for each in _floats(result)] or [each.double() for each in outputs_of(result)]
+
+    def mendable(self, arguments: Arguments) -> set[type]:
+        with forwards.callers(self.model) as found:
+            examples.run(self.model, arguments)
+        return found
+
+    def fault(self, arguments: Arguments) -> Fault | None:
+        """Why the model is not equivariant on inputs of this shape, which its original accepts."""
+        running: list[str] = []
         try:
-            turned = _calls(probe, turn_exactly(x, rotation))
-        except (RuntimeError, ValueError) as error:
-            return [("", f"it can't run on the rotated example: {str(error).splitlines()[0]}")]
-        if not (total := _error(turned[-1].outputs, upright[-1].outputs, rotation)) > _TOLERANCE:
-            continue
-        for first, second in zip(turned, upright, strict=False):
-            if _error(first.outputs, second.outputs, rotation) > _TOLERANCE:
-                fault = f"its output is the first that isn't equivariant, and the model's is off by {total:.2g}"
-                if _error(first.inputs, second.inputs, rotation) > _TOLERANCE:
-                    fault += f". Its input isn't either, so see the forward of {first.caller or 'the model'}"
-                return [(first.name, fault)]
-    return []
+            with self._recording([], running, keep=False):
+                return self._fault(arguments)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # each model has its own kinds
+            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            advice = "It must take any rotated input, and call its convolutions rather than read their weights"
+            return Fault(running[-1] if running else "", f"the copy fails here, with {cause}. {advice}", runs=False)
+
+    def _fault(self, arguments: Arguments) -> Fault | None:
+        for attempt in range(_ATTEMPTS):
+            x, other = (examples.noise(arguments, self._like, positive=attempt % 2 == 1) for _ in range(2))
+            upright = self._outputs(x)
+            changes = list(map(_distance, self._outputs(other), upright))
+            finite = all(each.isfinite().all() for each in upright) and not np.isnan(changes).any()
+            responds = any(change > _TOLERANCE * each.norm() for change, each in zip(changes, upright, strict=True))
+            if (finite and responds) or attempt == _ATTEMPTS - 1:
+                break
+            self._move()
+            self._keep_signal_alive()
+        if not finite or not upright:
+            return Fault("", "it gives no finite tensor for noise, so it can't be checked. It may lack normalisation")
+        limits, magnified = [_TOLERANCE * change for change in changes], False
+        for matrix in self._matrices:
+            pairs = zip(self._outputs(examples.turned(x, matrix)), upright, strict=True)
+            errors = [_departure(*pair, matrix) for pair in pairs]
+            if not np.less_equal(errors, limits).all() and not magnified:
+                limits, magnified = np.add(limits, self._rounding(x, upright)).tolist(), True
+            if not np.less_equal(errors, limits).all():
+                return self._first_fault(x, matrix)
+        return None
+
+    def _rounding(self, x: Arguments, upright: list[Tensor]) -> list[float]:
+        """As much as rounding might change each output."""
+        nudged = [each * (1 + _NUDGE * torch.randn(each.shape).to(each)) if _is_map(each) else each for each in x]
+        pairs = zip(self._outputs(tuple(nudged)), upright, strict=True)
+        return [10 * _distance(one, other) + 2 * _NUDGE * float(other.norm()) for one, other in pairs]
+
+    @contextmanager
+    def _recording(self, calls: list[_Call], running: list[str], keep: bool) -> Iterator[None]:
+        """`running` names the modules that are at work. With `keep`, `calls` gains each as it ends."""
+        names = {m: name for name, m in self.model.named_modules() if not isinstance(m, torch.jit.ScriptModule)}
+        inputs: list[list[Tensor]] = []
+
+        def enter(module: nn.Module, arguments: Any) -> None:
+            running.append(names[module])
+            inputs.append(_digests(arguments) if keep else [])
+
+        def leave(module: nn.Module, arguments: Any, output: Any) -> None:
+            name, given = running.pop(), inputs.pop()
+            if keep:
+                calls.append(_Call(name, running[-1] if running else "", given, _digests(output)))
+
+        hooks = [
+            hook
+            for m in names
+            for hook in (m.register_forward_pre_hook(enter, prepend=True), m.register_forward_hook(leave))
+        ]
+        try:
+            yield
+        finally:
+            for hook in hooks:
+                hook.remove()
+
+    def _first_fault(self, x: Arguments, matrix: np.ndarray) -> Fault:
+        def calls(arguments: Arguments) -> list[_Call]:
+            with self._recording(found := list[_Call](), [], keep=True):
+                examples.run(self.model, arguments)
+            return found
+
+        def differ(turned: list[Tensor], upright: list[Tensor]) -> bool:
+            expected = [turn_exactly(each, matrix) if each.dim() == 5 else each for each in upright]
+            return not max(map(relative_error, turned, expected), default=0.0) <= _TOLERANCE
+
+        for one, other in zip(calls(examples.turned(x, matrix)), calls(x), strict=False):
+            if differ(one.outputs, other.outputs):
+                if differ(one.inputs, other.inputs):
+                    text = f"its forward gives {one.name} the first input that isn't equivariant"
+                    return Fault(one.caller, f"{text}. {_GENERAL_ADVICE}")
+                module = self.model.get_submodule(one.name)
+                advice = next((text for kinds, text in _ADVICE.items() if isinstance(module, kinds)), _GENERAL_ADVICE)
+                return Fault(one.name, f"this {type(module).__name__} is the first that isn't equivariant. {advice}")
+        return Fault("", f"its output is not equivariant. {_GENERAL_ADVICE}")
+
+
+def _is_map(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dim() >= 4 and value.is_floating_point()

@@ -23,6 +23,7 @@ Faults = list[tuple[str, str]]  # a module's name, and what is wrong with it
 _CONVOLUTIONS = (SLRIConv3d, SSEConv3d, SSBConv3d, GLRIConv3d)
 _FROM_THE_MODEL = ("in_channels", "out_channels", "stride", "padding", "dilation", "groups")
 _OTHER_RANKS = (nn.Conv1d, nn.Conv2d, nn.ConvTranspose1d, nn.ConvTranspose2d)
+_FROZEN = "it stays frozen, but its weights are new and untrained"
 
 
 class _DetachedCopies(TorchFunctionMode):
@@ -35,14 +36,33 @@ class _DetachedCopies(TorchFunctionMode):
 
 
 def copy_of(value: Any, memo: dict[int, Any] | None = None) -> Any:
+    memo = {} if memo is None else memo
+    for lazy in filter(nn.parameter.is_lazy, value.buffers() if isinstance(value, nn.Module) else ()):
+        kind: Any = type(lazy)  # `deepcopy` refuses these too
+        memo[id(lazy)] = kind(device=lazy.device, dtype=lazy.dtype)
     with _DetachedCopies():
         return copy.deepcopy(value, memo)
 
 
-class Replacer:
-    """With `whole`, it follows the rules of `make_equivariant`, and otherwise those of `convert`."""
+def _is_fixed_and_symmetric(conv: Any) -> bool:
+    """Such as a Gaussian blur, which no rotation or reflection changes."""
+    weight = conv.weight
+    if weight.requires_grad or weight.is_meta or conv.transposed or len(set(conv.kernel_size)) > 1:
+        return False
+    images = weight.rot90(1, (2, 3)), weight.rot90(1, (3, 4)), weight.flip(2)
+    return all(torch.allclose(image, weight, atol=1e-6 * float(weight.abs().max())) for image in images)
 
-    def __init__(self, model: nn.Module, layer: type[Layer], options: dict[str, Any], whole: bool) -> None:
+
+class Replacer:
+    """With `whole`, it follows the rules of `make_equivariant`, and otherwise those of `convert`.
+
+    Of its `faults`, those that leave the copy unfit for training as an equivariant model are also in `remedies`.
+    With `strict`, a frozen filter that is already symmetric stays as it is.
+    """
+
+    def __init__(
+        self, model: nn.Module, layer: type[Layer], options: dict[str, Any], whole: bool, strict: bool = False
+    ) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
         if layer not in _CONVOLUTIONS:
@@ -50,7 +70,7 @@ class Replacer:
         if fixed := [name for name in _FROM_THE_MODEL if name in options]:
             raise TypeError(f"{fixed[0]} can't be an option: each layer takes it from the convolution that it replaces")
         self._model, self._layer, self._options, self._whole = model, layer, options, whole
-        self.faults: Faults = []
+        self._strict, self.faults, self.remedies = strict, Faults(), dict[tuple[str, str], str]()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self._invariant(nn.Conv3d(1, 1, 3, padding="same", device="meta"))  # refuses bad options once, as they are
@@ -59,7 +79,8 @@ class Replacer:
         for name, module in model.named_modules():
             self._visit(name, module)
         if isinstance(options.get("rotations"), int) and options["rotations"] % 24:
-            self.faults.append(("", f"rotations={options['rotations']} is not closed under the right-angle rotations"))
+            text = f"rotations={options['rotations']} is not closed under the right-angle rotations"
+            self._obstacle("", text, "Give a multiple of 24")
         if not any(isinstance(module, (*WINDOWED, nn.ConvTranspose3d)) for module in model.modules()):
             if whole:
                 raise ValueError(
@@ -68,32 +89,48 @@ class Replacer:
             self.faults.append(("", "it has no nn.Conv3d, so the copy is unchanged"))
 
     @property
-    def layers(self) -> list[Layer]:
-        return [new for _, _, new in self._pairs if isinstance(new, Layer)]
+    def pairs(self) -> list[tuple[Any, nn.Module]]:
+        """Each convolution, and what takes its place."""
+        return [(old, new) for _, old, new in self._pairs]
+
+    def _obstacle(self, name: str, text: str, remedy: str) -> None:
+        self.faults.append((name, text))
+        self.remedies[name, text] = remedy
 
     def _visit(self, name: str, module: nn.Module) -> None:
         kind = nn.ConvTranspose3d if self._whole and isinstance(module, nn.ConvTranspose3d) else nn.Conv3d
-        reason = ""
-        if isinstance(module, _OTHER_RANKS):
-            reason = f"{type(module).__name__} is not a 3D convolution"
+        left, plain = "it is left as it is", f"Use a plain nn.{kind.__name__}"
+        if isinstance(module, _OTHER_RANKS):  # it may well work on channels, so only a trial run can tell
+            self.faults.append((name, f"{left}: {type(module).__name__} is not a 3D convolution"))
         elif isinstance(module, torch.jit.ScriptModule) and module.original_name.startswith("Conv"):
-            reason = "it is scripted"
+            self._obstacle(name, f"{left}: it is scripted", plain)
         elif not isinstance(module, kind) or (kind is nn.Conv3d and module.kernel_size == (1, 1, 1)):
             return
         elif nn.parameter.is_lazy(module.weight):
-            reason = "it is lazy, and has not been called yet"
+            self._obstacle(name, f"{left}: it is lazy, and has not been called yet", "Pass example_input")
+        elif self._strict and _is_fixed_and_symmetric(module):
+            return
         elif type(module).forward is not kind.forward or "forward" in vars(module):
-            reason = f"{type(module).__name__} has a forward of its own"
+            remedy = f"{plain}, and do the rest in modules around it"
+            self._obstacle(name, f"{left}: {type(module).__name__} has a forward of its own", remedy)
         else:
             try:
-                new = (
-                    UpsampledConv3d(module) if isinstance(module, nn.ConvTranspose3d) else self._invariant(module, name)
-                )
+                new = self._upsampling(module, name) if kind is nn.ConvTranspose3d else self._invariant(module, name)
                 self._pairs.append((name, module, new.train(module.training)))
             except ValueError as error:
-                reason = str(error)
-        if reason:
-            self.faults.append((name, f"it is left as it is: {reason}"))
+                self._obstacle(name, f"{left}: {error}", "Change its kernel, or choose another layer")
+
+    def _upsampling(self, source: Any, name: str) -> UpsampledConv3d:
+        window, channels, weight = Window.of(source), source.out_channels, source.weight
+        if max(window.stride) > 1 or max(window.size) == 1:
+            return UpsampledConv3d(source)
+        # Without a stride, a transposed convolution is a convolution with other padding.
+        padding: Any = [max(window.span(a) - 1 - window.padding[a], 0) for a in range(3)]
+        size, dilation = source.kernel_size, source.dilation
+        twin = nn.Conv3d(
+            channels, channels, size, 1, padding, dilation, channels, False, "zeros", weight.device, weight.dtype
+        )
+        return UpsampledConv3d(source, self._invariant(twin, name))
 
     def _invariant(self, conv: Any, name: str = "") -> Layer:
         options = dict(self._options)
@@ -124,6 +161,7 @@ class Replacer:
             "padding_mode": conv.padding_mode,
             "device": conv.weight.device,
             "dtype": conv.weight.dtype,
+            "centered": self._whole if max(window.stride) > 1 else None,
         }
         build: Any = self._layer
         new = build(
@@ -152,6 +190,8 @@ class Replacer:
             ]
             _carry_additions(old, new, memo)
             self.faults += [(name, note) for note in notes]
+            if _FROZEN in notes:
+                self.remedies[name, _FROZEN] = "Call its requires_grad_(True) first, so that the new weights can learn"
         return result
 
 
@@ -175,9 +215,10 @@ def _carry_parameters(old: Any, new: nn.Module, owners: dict[int, nn.Module], me
         else:
             notes.append(f"its {role} is no longer shared with another module")
         if not any(source.requires_grad for source in sources):
-            notes += ["it stays frozen, but its weights are new and untrained"] if role == "weight" else []
-            for key in names:
-                getattr(new, key).requires_grad_(False)
+            notes += [_FROZEN] if role == "weight" else []
+            spread = [each for child in new.children() for each in child.parameters()] if role == "weight" else []
+            for parameter in (*(getattr(new, key) for key in names), *spread):
+                parameter.requires_grad_(False)
     return notes
 
 

@@ -54,6 +54,8 @@ def untiled(module: nn.Module, grid: tuple[int, ...] | None) -> list[str]:
         return ["a transposed convolution is not equivariant"]
     if not isinstance(module, WINDOWED) or max((window := Window.of(module)).stride) == 1:
         return []
+    if isinstance(module, Layer) and module.centered:
+        return []
     size, stride, reach = (
         window.size,
         window.stride,

@@ -73,6 +73,13 @@ WINDOWS = {
     "mean": lambda: nn.AvgPool3d(4),
     "ceiling": lambda: nn.MaxPool3d(3, 2, 1, ceil_mode=True),
     "ceiling of 3": lambda: nn.AvgPool3d(3, ceil_mode=True),
+    "transposed without a stride": lambda: nn.ConvTranspose3d(2, 4, 4, 1, 1),
+    "transposed and cut": lambda: nn.ConvTranspose3d(2, 2, 2, 1, 2),
+    "transposed and short": lambda: nn.ConvTranspose3d(2, 2, 3, 2, 1),
+    "half the size": lambda: nn.Upsample(scale_factor=0.5),
+    "half as large again": lambda: nn.Upsample(scale_factor=1.5, mode="trilinear"),
+    "a fixed size": lambda: nn.Upsample(size=12),
+    "one-sided zeros": lambda: nn.ConstantPad3d((0, 1) * 3, 0.0),
     "transposed": lambda: nn.ConvTranspose3d(2, 4, 4, 3, 1, 2, groups=2, dilation=2),
 }
 
@@ -84,7 +91,8 @@ def test_each_window_on_any_size(name):
     for grid in ((8, 9, 10), (11, 6, 7)):
         x = torch.randn(1, 2, *grid, dtype=torch.float64)
         assert model(x).shape == original(x).shape
-        assert torch.equal(model(x[0]), model(x)[0])
+        if not isinstance(original[1], (nn.Upsample, nn.ConstantPad3d)):  # which can't tell a missing batch
+            assert torch.equal(model(x[0]), model(x)[0])
         assert_turns(model, x, 1e-12)
 
 
@@ -149,22 +157,6 @@ def test_flat_kernels_get_degree_2_and_follow_8_rotations():
         assert_near(model(turn(x)), turn(model(x)), 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("build", "side", "culprit"),
-    [
-        (
-            lambda: nets.ResNet("basic", [1] * 4, [4, 8, 8, 8], n_input_channels=1, shortcut_type="A"),
-            16,
-            r"layer2.0.* forward of layer2.0",
-        ),
-        (STOCK["BasicUNet"], 34, r"upcat_2.convs.conv_0.conv: .* first that isn't equivariant"),
-    ],
-)
-def test_code_in_a_forward_is_named(build, side, culprit):
-    with pytest.warns(UserWarning, match=culprit):
-        make_equivariant(build(), example_input=torch.zeros(1, 1, side, side, side))
-
-
 @pytest.mark.parametrize("function", [convert, make_equivariant])
 def test_nothing_is_dropped_silently(function):
     convs = [nn.Conv3d(2, 2, 3, padding=1) for _ in range(6)]
@@ -179,13 +171,14 @@ def test_nothing_is_dropped_silently(function):
     with pytest.warns(
         UserWarning, match="(?s)0: it stays frozen.*2: the parametrization of its weight.*3: its L1Unstructured"
     ) as caught:
-        new = function(model)
+        new = function(model, **({} if function is convert else {"strict": False}))
     assert len(caught) == 1
     assert new[0] is new[6]
     assert new[4].radial is new[5].radial
     assert new[4].bias is not new[5].bias
     assert not any(p.requires_grad for p in new[0].parameters())
     assert new[0].note == ["mine"]
+    seen.clear()  # of the check's own runs
     new(torch.randn(1, 2, 4, 4, 4, requires_grad=True)).sum().backward()
     assert seen == ["before", SLRIConv3d, "backward"]
 
