@@ -10,7 +10,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from lri_cuda._cli import bench, cohorts, diagnostics
+from lri_cuda._cli import bench, cohorts, diagnostics, nnunet
 from lri_cuda._version import __version__
 
 
@@ -49,12 +49,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         ("train", cohorts.train, cohorts.add_train, "train and test one of the paper's networks on a cohort"),
         ("evaluate", cohorts.evaluate, cohorts.add_evaluate, "score a trained model on cases of known class"),
         ("predict", cohorts.predict, cohorts.add_predict, "apply a trained model to new cases"),
+        ("nnunet", nnunet.plan, nnunet.add_plan, "add a configuration with our layers to nnU-Net's plans"),
+        ("nnunet-predict", nnunet.predict, nnunet.add_predict, "run nnU-Net's predictor with symmetric windows"),
     ):
         subparser = subparsers.add_parser(name, help=summary, description=summary)
         subparser.set_defaults(command=run)
         if add_arguments:
             add_arguments(subparser)
-    options = parser.parse_args(argv)
+    options, others = parser.parse_known_args(argv)
+    if options.command is nnunet.predict:
+        options.others = others
+    elif others:
+        parser.error(f"unrecognized arguments: {' '.join(others)}")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the terminal lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
