@@ -5,13 +5,12 @@ from __future__ import annotations
 import os
 import re
 import sys
-import time
 import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 _MOST_ALIKE, _LOG_SECONDS = 5, 10
@@ -70,15 +69,8 @@ class Notices:
 
 
 def progress(items: Iterable[Item], label: str, total: int, done: int = 0) -> Iterator[Item]:
-    """A bar on a terminal, and a line now and then in a log."""
-    if sys.stderr.isatty():
-        from tqdm import tqdm
+    """A bar, which in a log is drawn only now and then."""
+    from tqdm import tqdm
 
-        yield from tqdm(items, label, total, leave=False, initial=done)
-        return
-    last = time.monotonic()
-    for count, item in enumerate(items, start=done + 1):
-        yield item
-        if time.monotonic() - last > _LOG_SECONDS:
-            print(f"{label}: {count} of {total}", file=sys.stderr, flush=True)
-            last = time.monotonic()
+    in_a_log: dict[str, Any] = {} if sys.stderr.isatty() else {"mininterval": _LOG_SECONDS, "delay": _LOG_SECONDS}
+    yield from tqdm(items, label, total, leave=False, initial=done, **in_a_log)

@@ -18,6 +18,7 @@ class Patch(NamedTuple):
     data: np.ndarray
     mask: np.ndarray  # each voxel's share in it
     affine: np.ndarray
+    real: np.ndarray | None = None  # each voxel's share of measured values, unless that is 1 everywhere
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -29,8 +30,11 @@ class Patch(NamedTuple):
         from nibabel import orientations
 
         order = orientations.io_orientation(self.affine)
-        data, mask = (np.ascontiguousarray(orientations.apply_orientation(values, order)) for values in self[:2])
-        return Patch(data, mask, self.affine @ orientations.inv_ornt_aff(order, self.data.shape))
+        turned = [np.ascontiguousarray(orientations.apply_orientation(values, order)) for values in self._arrays()]
+        return Patch(turned[0], turned[1], self.affine @ orientations.inv_ornt_aff(order, self.data.shape), *turned[2:])
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [self.data, self.mask, *([] if self.real is None else [self.real])]
 
     def resampled(self, affine: np.ndarray, shape: tuple[int, ...]) -> Patch:
         matrix = np.linalg.solve(self.affine, affine)
@@ -43,7 +47,12 @@ class Patch(NamedTuple):
         mask = ndimage.affine_transform(
             ndimage.gaussian_filter(self.mask, blur), matrix, output_shape=shape, order=1, mode="grid-constant"
         )
-        return Patch(data, mask, affine)
+        real = (
+            None
+            if self.real is None
+            else ndimage.affine_transform(self.real, matrix, 0, shape, order=1, mode="nearest")
+        )
+        return Patch(data, mask, affine, real)
 
     def unsheared(self) -> Patch:
         """The patch on a right-angled grid. Its slices keep their planes, and each is shifted within its own."""
@@ -74,10 +83,10 @@ class Patch(NamedTuple):
                 f"a radius of {radius:g} mm is too small for so large a region of {max(self.spacing):g} mm "
                 "voxels: raise --radius, or give a mask"
             )
-        data, mask = patch[:2]
+        data, *shares = patch._arrays()
         for axis in np.flatnonzero(finer > 1):
-            data, mask = _refined(data, int(axis), finer[axis]), mask.repeat(finer[axis], axis)
-        return Patch(data, mask, shifted(patch.affine / [*finer, 1], (1 - finer) / 2))
+            data, shares = _refined(data, int(axis), finer[axis]), [each.repeat(finer[axis], axis) for each in shares]
+        return Patch(data, shares[0], shifted(patch.affine / [*finer, 1], (1 - finer) / 2), *shares[1:])
 
 
 def _refined(data: np.ndarray, axis: int, factor: int) -> np.ndarray:
@@ -94,34 +103,53 @@ def _refined(data: np.ndarray, axis: int, factor: int) -> np.ndarray:
     return np.stack(parts, axis + 1).reshape([side * (factor if a == axis else 1) for a, side in enumerate(data.shape)])
 
 
-def finite_part(scan: Scan, box: tuple[slice, ...], mask: np.ndarray | None) -> np.ndarray:
-    """What is NaN or infinite outside the mask takes its nearest neighbour's value."""
-    data = scan._part(box)
-    if not (bad := ~np.isfinite(data)).any():
-        return data
-    if bad.all() or (mask is not None and (bad & mask).any()):
-        count = np.count_nonzero(bad if mask is None else bad & mask)
+def require_measurable(scan: Scan, region: Region | None) -> None:
+    """Refuses a scan whose voxels would have to be made up: their size, or slices at the region."""
+    if scan._lacks:
+        raise ScanError(f"{shown(scan._path)}: its header gives no {scan._lacks}, so the size of its voxels is unknown")
+    near = slice(None) if region is None else slice(max(region.box[2].start - 1, 0), region.box[2].stop + 1)
+    if scan._missing is not None and scan._missing[near].any():
         raise ScanError(
-            f"{shown(scan._path)}: {count} of its voxels{'' if mask is None else ' in the mask'} are NaN or infinite"
+            f"{shown(scan._path)}: slices are missing{' at its mask' * bool(region)}: export the whole series"
         )
-    scan._notices.append(
-        f"{np.count_nonzero(bad)} voxels near the region are NaN or infinite, and take their neighbours' values"
-    )
-    return data[tuple(ndimage.distance_transform_edt(bad, scan.spacing, return_distances=False, return_indices=True))]
+
+
+def measured_part(scan: Scan, box: tuple[slice, ...], mask: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The voxels in a box, and which of them were measured, unless all were.
+
+    The others are NaN, infinite, padding or missing slices. They get no weight. But a filter must read something
+    there, so they take their nearest neighbour's value, as the scan's edge does. Missing slices are interpolated.
+    """
+    data = scan._part(box)
+    unknown = ~np.isfinite(data)
+    if mask is not None and (count := np.count_nonzero(unknown & mask)):
+        raise ScanError(f"{shown(scan._path)}: {count} of its voxels in the mask are NaN or infinite")
+    if scan._padding is not None:
+        unknown |= scan._padding[box]
+    if unknown.all() or (mask is not None and mask.any() and unknown[mask].all()):
+        raise ScanError(
+            f"{shown(scan._path)}: all its voxels{'' if mask is None else ' in the mask'} are padding or NaN"
+        )
+    if unknown.any():
+        scan._notices.append(
+            f"{np.count_nonzero(unknown)} voxels at the region are padding, NaN or infinite, and don't count"
+        )
+        data = data[tuple(ndimage.distance_transform_edt(unknown, scan.spacing, False, True))]
+    if scan._missing is not None:
+        unknown |= scan._missing[box[2]]
+    return data, ~unknown if unknown.any() else None
 
 
 def around(scan: Scan, region: Region | None, margin: float) -> Patch:
-    """The mask with `margin` mm around it, and what interpolation needs. Without a mask, all finite voxels."""
-    if region is None:
-        return Patch(
-            finite_part(scan, np.s_[:, :, :], None), np.isfinite(scan.data).astype(np.float32), scan.affine
-        ).upright()
-    voxels = np.ceil(margin * np.linalg.norm(np.linalg.inv(scan.affine[:3, :3]), axis=1) - 1e-3).astype(int) + 3
-    start, end = (
-        np.maximum(region.start - voxels, 0),
-        np.minimum(region.start + region.inside.shape + voxels, scan.shape),
-    )
-    mask = region.within(start, end - start)
-    return Patch(
-        finite_part(scan, tuple(map(slice, start, end)), mask), mask.astype(np.float32), shifted(scan.affine, start)
-    ).upright()
+    """The mask with `margin` mm around it, and what interpolation needs. Without a mask, all of the scan."""
+    require_measurable(scan, region)
+    start, end, mask = np.zeros(3, int), np.array(scan.shape), None
+    if region is not None:
+        voxels = np.ceil(margin * np.linalg.norm(np.linalg.inv(scan.affine[:3, :3]), axis=1) - 1e-3).astype(int) + 3
+        start, end = np.maximum(region.start - voxels, 0), np.minimum(region.start + region.inside.shape + voxels, end)
+        mask = region.within(start, end - start)
+    data, real = measured_part(scan, tuple(map(slice, start, end)), mask)
+    shares = np.ones(data.shape, np.float32) if mask is None else mask.astype(np.float32)
+    if real is None:
+        return Patch(data, shares, shifted(scan.affine, start)).upright()
+    return Patch(data, shares * real, shifted(scan.affine, start), real.astype(np.float32)).upright()

@@ -2,16 +2,45 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import hashlib
+import re
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lri_cuda._scans.messages import ScanError, shown
 
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # between the axes of DICOM and ITK, and NIfTI's
+
+
+class Which(NamedTuple):
+    """The volume that is meant, where a file or folder holds several, and how to read it."""
+
+    series: str = ""
+    phase: str = ""  # counted from 1
+    suv: bool = True  # whether PET is converted
+
+    def phase_of(self, count: int) -> int:
+        """As an index. Text that is no number only describes a scan of one phase."""
+        number = int(float(self.phase)) if re.fullmatch(r"[0-9]+(\.0+)?", self.phase) else None
+        if (number is None and count > 1) or (number is not None and not 1 <= number <= count):
+            wrong = "" if not self.phase else f", not '{shown(self.phase)}'"
+            raise ValueError(
+                f"it has {count} phase{'s, echoes or other volumes' * (count > 1)}. "
+                f"Pick one in a phase column or with --phase, from 1 to {count}{wrong}"
+            )
+        return (number or 1) - 1
+
+
+class Identity(NamedTuple):
+    """From a DICOM header. None of it may reach a file or a message."""
+
+    patient: str = ""
+    frame: str = ""  # of reference
+    series: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +58,13 @@ class Scan:
     _notices: list[str] = field(default_factory=list)
     _placed: bool = True  # whether the file gave a position and an orientation
     _slices: np.ndarray | None = None  # where uneven slices lay, along the third axis of the even grid
-    _series: str = ""  # DICOM's identifier
+    _missing: np.ndarray | None = None  # whether each slice of that grid stands in for one that is missing
+    _padding: np.ndarray | None = field(default=None, repr=False)  # the voxels that only fill the image up
+    _lacks: str = ""  # what the file would need to give the size of a voxel
+    _identity: Identity = field(default=Identity(), repr=False)
+    _modality: str = ""
+    _units: str = ""  # empty if they are arbitrary or unknown
+    _segments: list[Any] = field(default_factory=list)  # of a Slicer segmentation
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.affine).all() or np.linalg.matrix_rank(self.affine[:3, :3]) < 3:
@@ -50,7 +85,7 @@ class Scan:
         """Millimetres between neighbours, along each axis."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
-    def _part(self, box: slice | tuple[slice, ...]) -> np.ndarray:
+    def _part(self, box: Any) -> np.ndarray:
         values = self._stored[box].astype(np.float32)
         if self._scaling != (1, 0):
             values *= self._scaling[0]
@@ -58,9 +93,20 @@ class Scan:
         return values
 
     def _range(self) -> tuple[float, float]:
-        ends = [float(reduce(self._stored, axis=None)) for reduce in (np.fmin.reduce, np.fmax.reduce)]
+        real = self._stored if self._padding is None or self._padding.all() else self._stored[~self._padding]
+        ends = [float(reduce(real, axis=None)) for reduce in (np.fmin.reduce, np.fmax.reduce)]
         low, high = sorted(end * self._scaling[0] + self._scaling[1] for end in ends)
         return low, high
+
+    def _digest(self) -> str:
+        """Of its values, whatever format, type and order of axes they were stored in."""
+        from nibabel import orientations
+
+        upright = orientations.apply_orientation(self._stored, orientations.io_orientation(self.affine))
+        digest, same = hashlib.sha256(ascii(upright.shape).encode()), replace(self, _stored=upright)
+        for plane in range(upright.shape[2]):
+            digest.update(np.ascontiguousarray(same._part(np.s_[:, :, plane]) + np.float32(0)).data)  # -0 becomes 0
+        return digest.hexdigest()[:16]
 
     def _grid(self) -> str:
         from nibabel import aff2axcodes

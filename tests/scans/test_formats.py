@@ -8,19 +8,9 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from lri_cuda import scans
-from tests.support.scan_files import AFFINE, LPS, itk, lesion, nifti, segmentation, series, structures
+from tests.support.scan_files import AFFINE, LPS, itk, lesion, nifti, numbers, row, segmentation, series, structures
 
 IMAGE, MASK = lesion()
-
-
-def row(image, mask=None, **options):
-    (found,) = scans.features(image, mask=mask, **{"radius": 4} | options).to_dict("records")
-    assert not found["error"]
-    return found
-
-
-def numbers(found, prefix=("volume", "intensity", "lri")):
-    return np.array([value for name, value in found.items() if name.startswith(prefix)])
 
 
 @pytest.fixture
@@ -158,8 +148,7 @@ def test_labels_and_fractions(tmp_path, scan):
     labels[:3] = 5
     path = nifti(tmp_path / "labels.nii", labels)
     assert np.array_equal(scans.read_mask(path, scan, label="2"), MASK)
-    with pytest.warns(UserWarning, match="the labels 2, 5"):
-        assert scans.read_mask(path, scan).sum() == np.count_nonzero(labels)
+    assert np.array_equal(scans.read_mask(path, scan, label=[2, 5]), labels > 0)
     with pytest.raises(ValueError, match="no label 3, only 2, 5"):
         scans.read_mask(path, scan, label=3)
     soft = ndimage.gaussian_filter(MASK.astype(np.float32), 0.7)
@@ -212,3 +201,13 @@ def test_doubtful_forms_are_read_as_itk_reads_them(tmp_path, codes):
         scan = scans.read_scan(tmp_path / "a.nii")
     point = SimpleITK.ReadImage(tmp_path / "a.nii").TransformIndexToPhysicalPoint((3, 4, 5))
     assert (LPS @ scan.affine @ [3, 4, 5, 1])[:3] == pytest.approx(point, abs=1e-4)
+
+
+def test_images_in_memory_stand_in_for_paths(tmp_path):
+    paths = nifti(tmp_path / "a.nii", IMAGE), nifti(tmp_path / "m.nii", MASK)
+    expected = numbers(row(*paths))
+    for opened in (scans.read_scan, nibabel.load, SimpleITK.ReadImage):
+        assert numbers(row(*map(opened, paths))) == pytest.approx(expected, rel=1e-5, abs=1e-5)
+        assert np.array_equal(scans.read_mask(opened(paths[1]), opened(paths[0])), MASK)
+    with pytest.raises(TypeError, match="must be a path, a Scan"):
+        scans.features(IMAGE)

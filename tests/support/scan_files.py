@@ -9,15 +9,40 @@ from pydicom.sr.codedict import codes
 from pydicom.uid import generate_uid
 from scipy import ndimage
 
+from lri_cuda import scans
 from lri_cuda._cli import main
 
 LPS = np.diag([-1.0, -1, 1, 1])
 AFFINE = np.array([[-0.8, 0, 0, 10], [0, -0.9, 0, 14], [0, 0, 1.5, -12], [0, 0, 0, 1]])
 PATIENT = {"PatientName": "Quillfeather^Zenobia", "PatientBirthDate": "19570314"}
+# A cube of 1 mm voxels along DICOM's own axes, with a box of 8³ in it.
+CUBE_AFFINE = np.array([[-1.0, 0, 0, 10], [0, -1, 0, 14], [0, 0, 1, -12], [0, 0, 0, 1]])
+CUBE, BOX = np.random.default_rng(0).integers(20, 61, (20, 20, 20), np.int16), np.pad(np.ones((8, 8, 8), np.uint8), 6)
 
 
 def run(*arguments):
     return main([str(argument) for argument in arguments])
+
+
+def row(image, mask=None, **options):
+    (found,) = scans.features(image, mask=mask, **{"radius": 4} | options).to_dict("records")
+    assert not found["error"]
+    return found
+
+
+def refusal(image, mask=None, **options):
+    (found,) = scans.features(image, mask=mask, **options).to_dict("records")
+    assert found["volume_mm3"] is None
+    return found["error"]
+
+
+def numbers(found, prefix=("volume", "intensity", "lri")):
+    return np.array([value for name, value in found.items() if name.startswith(prefix)])
+
+
+def item(**values):
+    (made := pydicom.Dataset()).update(values)
+    return made
 
 
 def lesion(affine=AFFINE, shape=(30, 32, 20), heights=None):
@@ -57,8 +82,11 @@ def _header(kind, modality, frame, **more):
     return header
 
 
-def series(folder, data, affine=AFFINE, heights=None, number=1):
-    """Its files' names and numbers are in no order, and each slice has an intercept of its own."""
+def series(folder, data, affine=AFFINE, heights=None, number=1, each=lambda k: {}, **more):
+    """Its files' names and numbers are in no order, and each slice has an intercept of its own.
+
+    `more` goes into every header, and `each(k)` into slice k's. A value of None deletes its attribute.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     own, uid, slices = LPS @ affine, generate_uid(), []
     spacing = np.linalg.norm(own[:3, :3], axis=0)
@@ -78,6 +106,8 @@ def series(folder, data, affine=AFFINE, heights=None, number=1):
         header.SeriesDescription, header.PixelSpacing = "zenobia 14.03.1957 chest", list(spacing[1::-1].round(6))
         header.ImageOrientationPatient = list((own[:3, :2] / spacing[:2]).T.ravel().round(6))
         header.ImagePositionPatient = list((own[:3, 3] + own[:3, 2] * (k if heights is None else heights[k])).round(5))
+        for keyword, value in (more | each(k)).items():
+            delattr(header, keyword) if value is None else setattr(header, keyword, value)
         header.save_as(folder / f"S{number}I{name}", enforce_file_format=True)
         slices.append(header)
     return slices
@@ -95,33 +125,38 @@ def segmentation(path, slices, masks, kind="BINARY"):
     return path
 
 
-def structures(path, masks, affine=AFFINE):
-    """Each row of voxels is a rectangle, and a hole is a contour within another."""
+def outlines(path, named, frame="1.2.4", kind="CLOSED_PLANAR", **more):
+    """`named` has each structure's contours, as points in DICOM's millimetres."""
     header = _header(
-        pydicom.uid.RTStructureSetStorage, "RTSTRUCT", "1.2.4", StructureSetROISequence=[], ROIContourSequence=[]
+        pydicom.uid.RTStructureSetStorage,
+        "RTSTRUCT",
+        "1.2.4",
+        StructureSetROISequence=[],
+        ROIContourSequence=[],
+        **more,
     )
+    for number, (name, contours) in enumerate(named.items(), 1):
+        drawn = [item(ContourGeometricType=kind, ContourData=list(np.ravel(each).round(4))) for each in contours]
+        header.StructureSetROISequence.append(item(ROINumber=number, ROIName=name, ReferencedFrameOfReferenceUID=frame))
+        header.ROIContourSequence.append(item(ReferencedROINumber=number, ContourSequence=drawn))
+    header.save_as(path, enforce_file_format=True)
+    return path
 
-    def item(**values):
-        (made := pydicom.Dataset()).update(values)
-        return made
 
-    for number, (name, mask) in enumerate(masks.items(), 1):
-        contours = []
+def in_patient(corners, k, affine=CUBE_AFFINE):
+    """Pixels of slice k as a contour's points."""
+    return (np.column_stack([corners, np.tile([k, 1], (len(corners), 1))]) @ (LPS @ affine).T)[:, :3]
+
+
+def structures(path, masks, affine=AFFINE, **more):
+    """Each row of voxels is a rectangle, and a hole is a contour within another."""
+
+    def rectangles(mask):
         for k in range(mask.shape[2]):
             filled = ndimage.binary_fill_holes(mask[:, :, k])
             for part in (filled, filled & ~mask[:, :, k].astype(bool)):
                 for j in np.flatnonzero(part.any(0)):
                     low, high = np.flatnonzero(part[:, j])[[0, -1]] + [-0.5, 0.5]
-                    corners = np.array(
-                        [[low, j - 0.5, k, 1], [high, j - 0.5, k, 1], [high, j + 0.5, k, 1], [low, j + 0.5, k, 1]]
-                    )
-                    contours.append(
-                        item(
-                            ContourGeometricType="CLOSED_PLANAR",
-                            ContourData=list((corners @ (LPS @ affine).T)[:, :3].ravel().round(4)),
-                        )
-                    )
-        header.StructureSetROISequence.append(item(ROINumber=number, ROIName=name))
-        header.ROIContourSequence.append(item(ReferencedROINumber=number, ContourSequence=contours))
-    header.save_as(path, enforce_file_format=True)
-    return path
+                    yield in_patient([[low, j - 0.5], [high, j - 0.5], [high, j + 0.5], [low, j + 0.5]], k, affine)
+
+    return outlines(path, {name: list(rectangles(mask)) for name, mask in masks.items()}, **more)

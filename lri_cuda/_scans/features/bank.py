@@ -48,7 +48,11 @@ def _weights(patch: Patch, width: float) -> np.ndarray:
         ndimage.gaussian_filter(patch.mask, scale * width / np.array(patch.spacing), truncate=3.0) for scale in (1, 2)
     )
     inner, rim = (np.maximum(values - _TAIL * wider.max(), 0) for values in (inner, wider - inner))
-    return np.stack([inner, rim if rim.max() > 1e-4 * inner.max() else inner])  # a mask may fill the scan
+    real = 1 if patch.real is None else patch.real
+    has_rim = (rim * real)[patch.mask < 0.5].max(
+        initial=0
+    ) > 1e-4 * inner.max()  # the mask may fill all that was measured
+    return np.stack([inner * real, rim * real * has_rim])
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,10 @@ class Bank:
     def measure(
         self, scan: Scan, region: Region | None, maps: dict[str, Patch] | None = None
     ) -> tuple[list[float], str]:
-        """The columns' values, and why the scan was resampled. `maps` gets the patch, and each channel's amplitude."""
+        """The columns' values, and why the scan was resampled. `maps` gets the patch, and each channel's amplitude.
+
+        The rim's values are NaN where no measured voxel lies around the mask.
+        """
         width = max(_EDGE_MM, float(f"{scan.spacing.min():.5g}") / 2)
         patch = patches.around(scan, region, 5 * width + max(self.radii))
         if self.clip:
@@ -103,12 +110,13 @@ class Bank:
             reasons.append("sheared")
         patch = patch.unsheared()
         values = [
-            len(own) * abs(np.linalg.det(scan.affine[:3, :3])),
+            region.volume(scan) if region else len(own) * abs(np.linalg.det(scan.affine[:3, :3])),
             own.mean(),
             own.std(),
             *np.percentile(own, [10, 50, 90]),
         ]
-        values.append(np.average(patch.data, weights=(weights := _weights(patch, width))[1].astype(float)))
+        weights = _weights(patch, width)
+        values.append(np.average(patch.data, weights=weights[1].astype(float)) if weights[1].any() else math.nan)
         if maps is not None:
             maps["scan"] = patch
         level = np.average(patch.data, weights=weights[0].astype(float))
@@ -155,6 +163,7 @@ class Bank:
                 maps[f"lri_r{radius:g}mm_k{knot}_n{n}"] = Patch(values, patch.mask[box], affine)
 
         totals = weights.sum((1, 2, 3), dtype=float)
+        totals[totals == 0] = math.nan
         (mean, outside), amplitude = np.maximum(sums / totals, _FLOOR).T, amplitude / totals[0]
         spread = np.maximum(mean - amplitude**2, np.maximum(1e-6 * mean, _FLOOR))
         scales = [

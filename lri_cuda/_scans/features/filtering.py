@@ -29,12 +29,15 @@ def _halo(layer: Any) -> list[int]:
 
 @torch.no_grad()
 def filter_scan(scan: Scan, make_layer: Callable[[tuple[float, ...]], nn.Module]) -> np.ndarray:
-    from nibabel import orientations
-
     # S-LRI tells a pattern from its mirror image, so every scan is brought to right-handed axes.
     patch = patches.around(scan, None, 0).unsheared()
     layer = make_layer(patch.spacing)
-    halo = _halo(layer)
+    halo, ball = _halo(layer), getattr(layer, "ball", None)
+    if ball is not None and not np.allclose(ball.spacing, patch.spacing, rtol=1e-3):
+        raise ValueError(
+            f"make_layer gave a Ball of spacing {ball.spacing}, but the voxels are {patch.spacing}: "
+            "build it with the spacing that make_layer gets"
+        )
     padded, starts = (
         torch.from_numpy(np.pad(patch.data, [(h, h) for h in halo], "symmetric"))[None],
         range(0, len(patch.data), _SLAB),
@@ -44,6 +47,14 @@ def filter_scan(scan: Scan, make_layer: Callable[[tuple[float, ...]], nn.Module]
         for start in progress(starts, "filtering", len(starts))
     ]
     maps = torch.cat(slabs, dim=1).numpy()
+    result = _on_the_scans_grid(maps, patch, scan)
+    result[~np.isfinite(scan.data) if scan._padding is None else scan._padding] = np.nan  # nothing was measured there
+    return result
+
+
+def _on_the_scans_grid(maps: np.ndarray, patch: patches.Patch, scan: Scan) -> np.ndarray:
+    from nibabel import orientations
+
     if is_sheared(scan.affine):
         matrix = np.linalg.solve(patch.affine, scan.affine)
         return np.stack(

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import gzip
 import logging
-import math
 import os
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,27 +15,6 @@ import numpy as np
 from lri_cuda._scans.volume import LPS, Scan
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns; unknown counts as millimetres
-_PIECE = 1 << 20
-
-
-def _voxels(file: Any, header: Any) -> np.ndarray:
-    """In pieces, with no second copy. Pieces of zeros are never written, so a mask takes next to no memory."""
-    shape, dtype = header.get_data_shape(), header.get_data_dtype()
-    if len(shape) < 3 or math.prod(shape[3:]) != 1 or min(shape) < 1:
-        raise ValueError(f"it must hold one 3D volume, but has shape {list(shape)}")
-    if dtype.kind not in "biuf":
-        raise ValueError(f"its voxels must be real numbers, not {dtype}")
-    file.seek(max(header.get_data_offset(), header.single_vox_offset))
-    content = np.zeros(math.prod(shape) * dtype.itemsize, np.uint8)
-    for start in range(0, len(content), _PIECE):
-        piece = np.frombuffer(file.read(min(_PIECE, len(content) - start)), np.uint8)
-        if len(piece) < min(_PIECE, len(content) - start):
-            raise ValueError("it is shorter than its header says")
-        if piece.any():
-            content[start : start + _PIECE] = piece
-    while file.read(_PIECE):  # gzip checks its sum at the end
-        pass
-    return content.view(dtype).reshape(shape[:3], order="F")
 
 
 def is_sheared(affine: np.ndarray) -> bool:
@@ -85,6 +64,16 @@ def _geometry(header: Any) -> tuple[np.ndarray, list[str]]:
     return affine, [f"its qform and sform disagree; it is read as ITK reads it, by the {nearer}"]
 
 
+def _scan(stored: np.ndarray, header: Any, path: Path, scaling: tuple[Any, Any]) -> Scan:
+    if stored.ndim < 3 or not stored.size or stored.size > np.prod(stored.shape[:4]):
+        raise ValueError(f"it must hold one 3D volume, but has shape {list(stored.shape)}")
+    stored = stored.reshape(stored.shape[: 4 if stored.size > np.prod(stored.shape[:3]) else 3], order="F")
+    affine, notices = _geometry(header)
+    affine = np.diag([*[_MILLIMETRES.get(int(header["xyzt_units"]) & 7, 1.0)] * 3, 1]) @ affine
+    placed = bool(header["qform_code"] or header["sform_code"])
+    return Scan(stored, affine, path, (1.0, 0.0) if scaling[0] is None else scaling, notices, placed)
+
+
 def read(path: Path) -> Scan:
     import nibabel
 
@@ -95,13 +84,23 @@ def read(path: Path) -> Scan:
         start = file.read(540)
         kind: Any = nibabel.Nifti2Header if start[4:7] == b"n+2" else nibabel.Nifti1Header
         header = kind(start[: kind.sizeof_hdr], check=False)
+        sized = header["sform_code"] or header["pixdim"][1:4].all()
         header.check_fix(logging.Logger("repairs", logging.CRITICAL + 1), error_level=1000)
-        stored = _voxels(file, header)
-    affine, notices = _geometry(header)
-    affine = np.diag([*[_MILLIMETRES.get(int(header["xyzt_units"]) & 7, 1.0)] * 3, 1]) @ affine
-    slope, intercept = header.get_slope_inter()
-    placed = bool(header["qform_code"] or header["sform_code"])
-    return Scan(stored, affine, path, (1.0, 0.0) if slope is None else (slope, intercept), notices, placed)
+        offset = max(header.get_data_offset(), header.single_vox_offset)
+        stored = nibabel.volumeutils.array_from_file(
+            header.get_data_shape(), header.get_data_dtype(), file, offset, mmap=False
+        )
+        file.read()  # gzip checks its sum at the end
+    return replace(_scan(stored, header, path, header.get_slope_inter()), _lacks="" if sized else "pixdim")
+
+
+def of_image(image: Any, path: Path) -> Scan:
+    """Of any image of nibabel's. Its own affine counts, which its header may not have yet."""
+    import nibabel
+
+    own = nibabel.Nifti2Image(np.asanyarray(image.dataobj), image.affine, dtype=np.float32)
+    own.header["xyzt_units"] = dict(image.header).get("xyzt_units", 0)
+    return _scan(np.asanyarray(own.dataobj), own.header, path, (None, None))
 
 
 def to_bytes(data: np.ndarray, affine: np.ndarray, compressed: bool) -> bytes:

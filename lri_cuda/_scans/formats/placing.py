@@ -10,6 +10,8 @@ from scipy import ndimage
 from lri_cuda._scans.messages import ScanError, shown
 from lri_cuda._scans.volume import Region, Scan, shifted
 
+_MOST_OUTSIDE = 0.01  # of a mask's voxels, as where a contour touches the scan's edge
+
 
 def _corners(shape: np.ndarray | tuple[int, ...], margin: float) -> np.ndarray:
     return np.array(list(itertools.product(*((-margin, side - 1 + margin) for side in shape), [1]))).T
@@ -49,11 +51,34 @@ def _resampled(inside: np.ndarray, to_scan: np.ndarray, shape: tuple[int, ...]) 
     return Region.of((shares > min(0.5, shares.max()) - 1e-3) & (shares > 1e-3), start)
 
 
+def _has_no_place(mask: Scan, scan: Scan) -> bool:
+    """Whether it has only the geometry that programs give a bare array: at the origin, along the axes."""
+    steps = np.diag(mask.affine)[:3]
+    bare = np.allclose(mask.affine, np.diag([*steps, 1])) and steps[0] * steps[1] > 0 < steps[2]
+    return not mask._placed or (bare and (np.allclose(abs(steps), 1) or np.allclose(abs(steps), scan.spacing, 1e-3)))
+
+
+def _share_outside(region: Region, to_scan: np.ndarray, shape: tuple[int, ...]) -> float:
+    """Of the mask's voxels, by their centres."""
+    limits = np.array(shape)[:, None] / 2 + 0.05
+    centred = to_scan[:3] - np.outer(np.subtract(shape, 1) / 2, [0, 0, 0, 1])
+    if (abs(centred @ _corners(region.inside.shape, 0)) <= limits).all():
+        return 0
+    voxels = np.argwhere(region.inside).T
+    return float((abs(centred[:, :3] @ voxels + centred[:, 3:]) > limits).any(axis=0).mean())
+
+
 def place(region: Region, mask: Scan, scan: Scan) -> Region:
-    if not (mask._placed and scan._placed) and mask.shape[:3] == scan.shape:
-        if mask._placed or scan._placed:
+    grids = f"The mask's grid: {mask._grid()}. The scan's: {scan._grid()}"
+    if mask.shape[:3] == scan.shape and (_has_no_place(mask, scan) or not scan._placed):
+        if (mask._placed or scan._placed) and not np.allclose(mask.affine, scan.affine):
             mask._notices.append("only one of the two files has a geometry, so they are paired voxel for voxel")
         return region
+    if not (mask._placed and scan._placed):
+        raise ScanError(
+            f"{shown(mask._path)}: it has another shape than {shown(scan._path.name)}, and one of them has no position "
+            f"in the patient. Save both with their geometry. {grids}"
+        )
     to_scan = np.linalg.solve(scan.affine, shifted(mask.affine, region.start))
     if aligned := _voxel_for_voxel(region.inside, to_scan):
         first = np.clip(aligned.start, 0, scan.shape)
@@ -64,12 +89,10 @@ def place(region: Region, mask: Scan, scan: Scan) -> Region:
         placed = _resampled(region.inside, to_scan, scan.shape)
         mask._notices.append("it lies on another grid, and is placed by its geometry")
     if not placed.inside.size:
+        raise ScanError(f"{shown(mask._path)}: the mask doesn't overlap {shown(scan._path.name)}. {grids}")
+    if (outside := _share_outside(region, to_scan, scan.shape)) > _MOST_OUTSIDE:
         raise ScanError(
-            f"{shown(mask._path)}: the mask doesn't overlap {shown(scan._path.name)}. "
-            f"The mask's grid: {mask._grid()}. The scan's: {scan._grid()}"
+            f"{shown(mask._path)}: {outside:.0%} of the mask lies outside {shown(scan._path.name)}. Give the scan that "
+            f"it was drawn on, or cut it to this one. {grids}"
         )
-    reach = (to_scan @ _corners(region.inside.shape, 0))[:3].T
-    share = placed.volume(scan) / region.volume(mask)
-    if share < 0.99 and ((reach < -0.5) | (reach > np.array(scan.shape) - 0.5)).any():
-        mask._notices.append(f"only {share:.0%} of it lies inside the scan")
     return placed
