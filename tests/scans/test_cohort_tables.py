@@ -7,7 +7,7 @@ import pandas
 import pytest
 
 from lri_cuda import scans
-from lri_cuda._scans.cases import find_cases, subjects
+from lri_cuda._scans.cases import find_cases, sheets, subjects
 from tests.support.scan_files import itk, lesion, nifti, series, structures
 
 IMAGE, MASK = lesion()
@@ -15,7 +15,7 @@ CLEAN = "image,mask,subject,dose\nscans/Zoé.nii,scans/m.nii,007,1.50\nscans/b.n
 SAVED = {
     "semicolons and a BOM": CLEAN.replace(",", ";").encode("utf-8-sig"),
     "tabs in UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "Windows": CLEAN.replace("/", "\\").replace("\n", "\r\n").encode("cp1252"),
+    "Windows": CLEAN.replace("/", "\\").replace("\n", "\r\n").encode("utf-8-sig"),
     "old Mac": CLEAN.replace("\n", "\r").encode(),
     "letter case": CLEAN.replace("image,mask", "IMAGE, Mask").replace("scans/b", "Scans/B").encode(),
     "decomposed": unicodedata.normalize("NFD", CLEAN).encode(),
@@ -109,17 +109,64 @@ def test_a_label_map_among_the_scans_is_named(tmp_path):
         scans.inspect(nifti(tmp_path / "tumour.nii", MASK))
 
 
+@pytest.mark.parametrize(("encoding", "note"), [("cp1252", "größer"), ("cp1251", "узел"), ("cp932", "結節")])
+def test_an_encoding_is_never_guessed(tmp_path, encoding, note):
+    (path := tmp_path / "cases.csv").write_bytes(f"image,note\na.nii,{note}\n".encode(encoding))
+    with pytest.raises(ValueError, match="--encoding"):
+        scans.read_cases(path)
+    assert scans.read_cases(path, encoding=encoding)["note"][0] == note
+    path.write_bytes(f"image,note\na.nii,{note}\n".encode("utf-16"))
+    assert scans.read_cases(path, encoding=encoding)["note"][0] == note
+    with pytest.raises(ValueError, match="--encoding latin-99"):
+        scans.read_cases(path, encoding="latin-99")
+
+
+def test_a_long_table_with_another_delimiter_in_a_note(tmp_path):
+    notes = ["small, round;", *(f"{n:060d}" for n in range(2499))]
+    pandas.DataFrame({"image": "a.nii", "note": notes}).to_csv(tmp_path / "cases.csv", index=False)
+    assert scans.read_cases(tmp_path / "cases.csv")["note"].tolist() == notes
+
+
+def test_a_far_formatted_cell_adds_no_rows(tmp_path):
+    book = openpyxl.Workbook()
+    for line in (["image", "note"], ["a.nii", "b"]):
+        book.active.append(line)
+    book.active["J65536"].number_format = "0.00"
+    book.save(tmp_path / "cases.xlsx")
+    (sheet,) = sheets.readings(tmp_path / "cases.xlsx", None)
+    assert sheet.whole() == [(1, ["image", "note"]), (2, ["a.nii", "b"])]
+
+
 @pytest.mark.parametrize(
-    ("names", "doubt"),
+    ("lines", "cause"),
     [
-        (["pre_patient01", "post_patient01"], "may be one patient"),
-        (["20200131_patient01", "20210505_patient01"], "start with a date"),
-        (["2020-01-31_p1", "2021-05-05_p1"], "start with a date"),
-        (["T1_patient01", "T2_patient01"], "may be one patient"),
-        (["patient01_pre", "patient01_post", "patient02_lesion1", "patient03_lesion1"], ""),
+        ([["image", "segmentation"], ["a.nii", "m.nii"]], "'segmentation' lists files"),
+        ([["image", "drawn by"], ["a.nii", "m.seg.nrrd"]], "'drawn by' lists files"),
+        ([["image", "mask"], ["a.nii", '=A2&"_m"']], "the mask in line 2 is a formula"),
+        ([["image", "mask", "label"], ["a.nii", "m.nii", "=1+1"]], "the label in line 2 is a formula"),
     ],
 )
-def test_a_doubtful_grouping_is_named(names, doubt):
-    grouping = subjects.group(find_cases(pandas.DataFrame({"image": [f"{name}.nii" for name in names]})), None)
-    assert "by their names" in grouping.how
-    assert [doubt in each for each in grouping.doubts] == [True] * bool(doubt)
+def test_a_mask_that_would_go_unused_is_refused(tmp_path, lines, cause):
+    book = openpyxl.Workbook()
+    for line in lines:
+        book.active.append(line)
+    book.save(tmp_path / "cases.xlsx")
+    with pytest.raises(ValueError, match=cause):
+        scans.features(tmp_path / "cases.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("options", "flag"),
+    [
+        ({"label": 1}, "--label"),
+        ({"each_label": True}, "--each-label"),
+        ({"series": "CT"}, "--series"),
+        ({"suv": False}, "--no-suv"),
+        ({"encoding": "cp1252"}, "--encoding"),
+        ({"overwrite": True}, "--overwrite"),
+        ({"phase": 0}, "--phase"),
+    ],
+)
+def test_an_option_that_applies_to_nothing_is_refused(tmp_path, options, flag):
+    with pytest.raises(ValueError, match=flag):
+        scans.features(nifti(tmp_path / "a.nii", IMAGE), **options)

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lri_cuda._scans.cases.records import Case, Cohort
-from lri_cuda._scans.formats import SUFFIX, dicom
+from lri_cuda._scans.formats import SUFFIX
+from lri_cuda._scans.formats.dicom import headers
 from lri_cuda._scans.messages import ScanError, folded, listed, reading, shown
 
 _MASK_WORDS, _IMAGE_WORDS = "mask|seg|segmentation|roi|label|gt|rtstruct", "image|img"
@@ -42,11 +43,11 @@ def _visible(folder: Path) -> list[Path]:
 
 def _dicom_role(path: Path) -> str:
     try:
-        if not dicom.is_dicom(path):
+        if not headers.is_dicom(path):
             return ""
         with reading(path):
-            header = dicom.dataset(path)
-            if header.get("Modality") in dicom.MASKS:
+            header = headers.dataset(path)
+            if header.get("Modality") in headers.MASKS:
                 return "mask"
             return (
                 "other" if "Rows" not in header else "volume" if int(header.get("NumberOfFrames") or 1) > 1 else "slice"

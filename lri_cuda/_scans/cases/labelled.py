@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 from lri_cuda._scans.cases import subjects
+from lri_cuda._scans.cases.classes import classes_in
 from lri_cuda._scans.cases.records import Cohort
 from lri_cuda._scans.messages import ScanError, folded, listed, shown
 
@@ -28,10 +28,8 @@ class Labelled:
                 notices=[*cohort.notices, notice],
             )
         given = cohort.column(target)
-        spellings = {folded(name): name for name, _ in reversed(Counter(given).most_common()) if name}
-        if classes:
-            spellings = {folded(name): name for name in classes}
-        self.classes = list(classes) or sorted(spellings.values())
+        self.classes = list(classes) or classes_in(given, target)
+        spellings = {folded(name): name for name in self.classes}
         self.names = [name if name in classes else spellings.get(folded(name), "") for name in given]
         self.masked = any(case.mask and not case.fault for case in cohort.cases) if masked is None else masked
         self.grouping = subjects.group(cohort, regex)
@@ -39,15 +37,17 @@ class Labelled:
         cases = []
         for case, text, name, subject in zip(cohort.cases, given, self.names, self.grouping.subjects, strict=True):
             fault = ""
-            if not name:
-                fault = (
-                    f"its {shown(target)} '{shown(text)}' is none of the model's: {listed(classes)}"
-                    if text
-                    else f"its {shown(target)} is empty"
+            if text and not name and classes:
+                fault = f"its {shown(target)} '{shown(text)}' is none of the model's: {listed(classes)}"
+            elif not name:
+                fault = f"its {shown(target)} is " + (
+                    f"'{shown(text)}', which means that it is not known" if text else "empty"
                 )
             elif not subject:
                 fault = (
-                    "its subject is empty" if cohort.has("subject") else "the subject pattern finds nothing in its name"
+                    "its subject is empty"
+                    if any(self.grouping.stated)
+                    else "the subject pattern finds nothing in its name"
                 )
             cases.append(replace(case, fault=f"{shown(case.image)}: {fault}") if fault and not case.fault else case)
         self.cohort = replace(cohort, cases=cases)

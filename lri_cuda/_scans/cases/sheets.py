@@ -3,39 +3,65 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import csv
 import datetime
 import io
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 Rows = list[tuple[int, list[str]]]  # each with its line in the file
+FIRST_ROWS = 100  # among which the header must be
+UNCOMPUTED = "\0"  # the text of a formula whose value was never stored
 
 
-def _decoded(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    if b"\0" in content[:2] and len(content) % 2 == 0:
-        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
+class Reading(NamedTuple):
+    """A sheet of a workbook, or a text as one delimiter splits it."""
+
+    sheet: str
+    first: Rows
+    whole: Callable[[], Rows]
+
+
+def _decoded(content: bytes, encoding: str | None) -> str:
+    import webencodings
+
     try:
-        return content.decode("utf-8").lstrip("\ufeff")
-    except UnicodeDecodeError:  # as Excel saves it on a western Windows
-        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        codec = codecs.lookup(name := encoding or "utf-8")
+        text = webencodings.decode(content, webencodings.Encoding(name, codec), "strict")[0].rstrip("\x1a\0")
+    except LookupError:
+        raise ValueError(f"--encoding {name} is not one of Python's names for an encoding") from None
+    except UnicodeError:
+        text = "\0"
+    if "\0" in text:
+        raise ValueError(
+            f"it is not text in {name}. Save it as CSV UTF-8, or pass --encoding, such as --encoding cp1252"
+        )
+    return text
 
 
-def _parsed(text: str, delimiter: str) -> Rows:
+def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    rows, line = [], 1
-    for row in reader:
-        rows.append((line, row))
-        line = reader.line_num + 1
-    if rows and any("\n" in cell for cell in rows[-1][1]) and text.count('"') % 2:
-        raise ValueError(f"a quotation mark on line {rows[-1][0]} is never closed")
-    return rows
+    line, row = 1, list[str]()
+    try:
+        for row in reader:
+            yield line, row
+            last, line = line, reader.line_num + 1
+    except csv.Error:
+        raise ValueError(f"a quotation mark on line {line} is never closed") from None
+    if any("\n" in cell for cell in row) and text.count('"') % 2:
+        raise ValueError(f"a quotation mark on line {last} is never closed")
+
+
+def _split(text: str, delimiter: str) -> Reading:
+    """A wrong delimiter may make a quotation mark seem open, so only the chosen one reads on to the end."""
+    first: Rows = []
+    with contextlib.suppress(ValueError):
+        first.extend(itertools.islice(_rows(text, delimiter), FIRST_ROWS))
+    return Reading("", first, lambda: list(_rows(text, delimiter)))
 
 
 def text_of(value: Any, number_format: str = "") -> str:
@@ -49,26 +75,36 @@ def text_of(value: Any, number_format: str = "") -> str:
     return "" if value is None else str(value)
 
 
-def _sheets(content: bytes) -> Iterator[tuple[str, Rows]]:
+def _sheets(content: bytes) -> Iterator[Reading]:
     import openpyxl
 
+    as_typed = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
     for sheet in openpyxl.load_workbook(io.BytesIO(content), data_only=True).worksheets:
-        rows = [
-            [text_of(cell.value, cell.number_format) for cell in row] for row in sheet.iter_rows(min_row=1, min_col=1)
-        ]
+        # A cell that is only formatted counts to a sheet's size, so only the cells with content are visited.
+        (typed := as_typed[sheet.title]).reset_dimensions()
+        cells: dict[int, dict[int, str]] = {}
+        for each in (cell for row in typed.iter_rows() for cell in row if cell.value is not None):
+            cell = sheet.cell(each.row, each.column)
+            uncomputed = cell.value is None and cell.data_type == "n"
+            text = UNCOMPUTED if uncomputed else text_of(cell.value, cell.number_format)
+            cells.setdefault(each.row, {})[each.column] = text
         for merged in sheet.merged_cells.ranges:  # one subject over several rows
-            for row in rows[merged.min_row : merged.max_row]:
-                row[merged.min_col - 1] = rows[merged.min_row - 1][merged.min_col - 1]
+            for line in (line for line in cells if merged.min_row < line <= merged.max_row):
+                cells[line][merged.min_col] = cells.get(merged.min_row, {}).get(merged.min_col, "")
+        rows = [(line, [own.get(column, "") for column in range(1, max(own) + 1)]) for line, own in cells.items()]
         if sheet.sheet_state == "visible":
-            yield sheet.title, list(enumerate(rows, start=1))
+            yield Reading(sheet.title, rows[:FIRST_ROWS], rows.copy)
 
 
-def readings(path: Path) -> list[tuple[str, Rows]]:
-    """Each sheet of a workbook by its name, or the text as each delimiter splits it, with no name."""
+def is_workbook(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04")
+
+
+def readings(path: Path, encoding: str | None) -> list[Reading]:
     content = path.read_bytes()
-    if content.startswith(b"PK"):
+    if is_workbook(content):
         return list(_sheets(content))
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old .xls or a locked workbook: save it as .xlsx or CSV")
-    text = _decoded(content).rstrip("\x1a\0")
-    return [("", _parsed(text, delimiter)) for delimiter in ",;\t|"]
+    text = _decoded(content, encoding)
+    return [_split(text, delimiter) for delimiter in ",;\t|"]

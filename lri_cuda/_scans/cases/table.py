@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import os
+import re
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lri_cuda._scans import formats
 from lri_cuda._scans.cases import sheets
 from lri_cuda._scans.cases.records import Case, Cohort
 from lri_cuda._scans.messages import ScanError, folded, listed, reading, shown
+from lri_cuda._scans.volume import Which
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
-_OURS = ("image", "mask", "label", "series", "class", "subject")
+_OURS = ("image", "mask", "label", "series", "phase", "class", "subject")
+_MASK_COLUMN = re.compile(r"mask|seg|roi|label|contour|outline|struct|annotation|(?<![a-z])(gt|rs)(?![a-z])")
+_SCAN_FILE = re.compile(rf"{formats.SUFFIX.pattern}|\.dcm$", re.IGNORECASE)
 
 
 def _located(text: str, base: Path) -> Path:
@@ -36,12 +42,39 @@ def _located(text: str, base: Path) -> Path:
     return found
 
 
+def _refuse_unused_masks(header: list[str], rows: sheets.Rows, base: Path, source: str) -> None:
+    """Without a mask column the whole scan counts, which is not what a table with masks under another name means."""
+    for index, key in enumerate(map(folded, header)):
+        cells = [row[index].strip() for _, row in rows if key != "image" and len(row) > index and row[index].strip()]
+        named_so = _MASK_COLUMN.search(key) and any(
+            cell == sheets.UNCOMPUTED or (re.search(r"[/\\]", cell) and _located(cell, base).exists())
+            for cell in cells[:9]
+        )
+        if named_so or any(map(_SCAN_FILE.search, cells)):
+            raise ScanError(
+                f"{source}: it has no mask column, but '{shown(header[index])}' lists files. If those are the masks, "
+                "name that column mask. If the whole scans should count, add a mask column that is empty"
+            )
+
+
 def _cohort(header: list[str], rows: sheets.Rows, base: Path, source: str) -> Cohort:
     keys = list(map(folded, header))
     if twice := [key for key in _OURS if keys.count(key) > 1]:
         raise ScanError(f"{source}: it has {keys.count(twice[0])} columns named '{twice[0]}': keep one")
-    rows = [(line, row) for line, row in rows if any(map(str.strip, row)) and list(map(folded, row)) != keys]
+    rows = [
+        (line, row)
+        for line, row in rows
+        if any(map(str.strip, row)) and list(map(folded, row + [""] * (len(keys) - len(row)))) != keys
+    ]
+    if "mask" not in keys:
+        _refuse_unused_masks(header, rows, base, source)
     for line, row in rows:
+        if empty := [key for key, cell in zip(keys, row, strict=False) if cell == sheets.UNCOMPUTED and key in _OURS]:
+            raise ScanError(
+                f"{source}: the {empty[0]} in line {line} is a formula with no stored value. Open the workbook in a "
+                "spreadsheet program, and save it"
+            )
+        row[:] = [cell.replace(sheets.UNCOMPUTED, "") for cell in row]
         if any(map(str.strip, row[len(header) :])):
             raise ScanError(
                 f"{source}: line {line} has {len(row)} cells, but the header has {len(header)}. "
@@ -57,8 +90,9 @@ def _cohort(header: list[str], rows: sheets.Rows, base: Path, source: str) -> Co
     cases, notices = [], []
     for line, row in rows:
         row = row + [""] * (len(header) - len(row))
-        image, mask, label, series = (row[keys.index(key)].strip() if key in keys else "" for key in _OURS[:4])
-        filled = [cell.strip() for cell in row if cell.strip()]
+        image, mask, label, series, phase = (row[keys.index(key)].strip() if key in keys else "" for key in _OURS[:5])
+        if not (filled := [cell.strip() for cell in row if cell.strip()]):
+            continue
         remark = (
             len(filled) == 1
             and len(columns) > 1
@@ -70,45 +104,58 @@ def _cohort(header: list[str], rows: sheets.Rows, base: Path, source: str) -> Co
             continue
         fault = "" if image else f"{source}: line {line} has no image"
         cells = {name: row[index] for index, name in columns.items()}
-        cases.append(
-            Case(_located(image, base), _located(mask, base) if mask else None, cells, label, series, fault=fault)
-        )
+        paths = _located(image, base), _located(mask, base) if mask else None
+        cases.append(Case(*paths, cells, label, Which(series, phase), fault=fault))
     return Cohort(cases, list(columns.values()), notices)
 
 
-def read(path: Path) -> Cohort:
+def is_text(path: Path) -> bool:
+    with reading(path), path.open("rb") as file:
+        return not sheets.is_workbook(file.read(4))
+
+
+def _header_score(row: list[str]) -> float:
+    """A title may be the word itself, so the header is the row with most of our names."""
+    keys = [folded(cell) for cell in row if cell.strip()]
+    return len({*_OURS} & set(keys)) + (len(keys) > 1) / 2 if "image" in keys else 0
+
+
+def read(path: Path, encoding: str | None) -> Cohort:
     with reading(path):
-        readings = sheets.readings(path)
-    found = []
-    for name, rows in readings:
-        # A title may be the word itself, so the header is the row with most of our names.
-        scores = [
-            len({*_OURS} & set(keys)) + (len(keys) > 1) / 2
-            if "image" in (keys := [folded(cell) for cell in row if cell.strip()])
-            else 0
-            for _, row in rows[:100]
-        ]
-        if any(scores):
-            found.append((max(scores), name, rows[scores.index(max(scores)) :]))
+        readings = sheets.readings(path, encoding)
+    scores = [[_header_score(row) for _, row in each.first] for each in readings]
+    found = [(each, own) for each, own in zip(readings, scores, strict=True) if any(own)]
     if not found:
-        first = next((row for _, rows in readings for _, row in rows if any(row)), [])
+        first = next((row for each in readings for _, row in each.first if any(row)), [])
         raise ScanError(
             f"{shown(path)}: no row names an 'image' column. The first has: "
             f"{listed(cell[:40] for cell in first) or 'nothing'}"
         )
-    if len(found) > 1 and found[0][1]:
-        raise ScanError(
-            f"{shown(path)}: several sheets have an 'image' column ({listed(name for _, name, _ in found)}): keep one"
-        )
-    rows = max(found, key=lambda reading: reading[0])[2]
-    return _cohort(rows[0][1], rows[1:], path.parent, shown(path))
+    if len(found) > 1 and found[0][0].sheet:
+        names = listed(each.sheet for each, _ in found)
+        raise ScanError(f"{shown(path)}: several sheets have an 'image' column ({names}): keep one")
+    best, own = max(found, key=lambda pair: max(pair[1]))
+    with reading(path):
+        (_, header), *rows = best.whole()[own.index(max(own)) :]
+    if best.sheet:  # its cells can't have slipped into another column
+        header = header + [""] * (max((len(row) for _, row in rows), default=0) - len(header))
+    return _cohort(header, rows, path.parent, shown(path))
 
 
 def of_frame(frame: Any) -> Cohort:
-    header = list(map(str, frame.columns))
+    """Its image and mask cells may also be images in memory."""
+    header, held = list(map(str, frame.columns)), {}
     if "image" not in map(folded, header):
         raise ScanError(f"cases must have an 'image' column, got: {listed(header)}")
-    values = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
-    return _cohort(
-        header, [(line, list(map(sheets.text_of, row))) for line, row in enumerate(values, start=1)], Path(), "cases"
-    )
+
+    def text_of(line: int, column: str, value: Any, is_given: bool) -> str:
+        if folded(column) in ("image", "mask") and (scan := formats.in_memory(value, f"{folded(column)}{line}")):
+            held[name := f"<{folded(column)}{line}>"] = scan
+            return name
+        return sheets.text_of(value) if is_given else ""
+
+    both = zip(frame.astype(object).to_numpy(), frame.notna().to_numpy(), strict=True)
+    rows = [(n, [text_of(n, *each) for each in zip(header, *row, strict=True)]) for n, row in enumerate(both, start=1)]
+    cohort = _cohort(header, rows, Path(), "cases")
+    cohort.cases = [replace(case, held=(held.get(str(case.image)), held.get(str(case.mask)))) for case in cohort.cases]
+    return cohort
