@@ -85,9 +85,10 @@ def test_it_resumes_after_ctrl_c_and_a_torn_journal(table, tmp_path, measured, m
         assert run("features", table, "--out", out) == 130
         assert not out.exists()
     journal = tmp_path / ".features.csv.journal"
-    journal.write_bytes(journal.read_bytes()[:-40])
     resumed = scans.features(table, out)
-    assert measured == ["0.nii", "1.nii", "1.nii", "2.nii", "3.nii"]
+    assert measured == ["0.nii", "1.nii", "2.nii", "3.nii"]
+    journal.write_bytes(journal.read_bytes()[:-40])
+    assert resumed.equals(scans.features(table, out))
     assert resumed.equals(scans.features(table))
 
 
@@ -127,6 +128,8 @@ def test_maps_lie_over_the_scan(tmp_path):
     with pytest.warns(UserWarning, match="label map"):
         scans.features(files[0], mask=files[1], maps=tmp_path / "maps", radius=4)
     found = nibabel.load(tmp_path / "maps" / "0001_a" / "lri_r4mm_k0_n0.nii.gz")
+    assert found.shape == image.shape
+    assert found.affine == pytest.approx(AFFINE)
     peak = np.unravel_index(found.get_fdata().argmax(), found.shape)
     assert found.affine @ [*peak, 1] == pytest.approx(AFFINE @ [14, 15, 9, 1], abs=1e-4)
     assert (tmp_path / "maps" / "0001_a" / "overview.png").stat().st_size > 5000

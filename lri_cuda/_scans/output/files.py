@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import csv
+import hashlib
 import json
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -40,6 +42,35 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+@contextmanager
+def locked(path: Path, what: str) -> Iterator[None]:
+    """Keeps a second run out. Folders that were made only for the lock go with it."""
+    import filelock
+
+    made = [folder for folder in path.absolute().parents if not folder.exists()]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(path).acquire(timeout=0)
+    except filelock.Timeout:
+        raise ScanError(f"{shown(path.parent)}: another run is writing the same {what}") from None
+    with lock:
+        try:
+            yield
+        finally:
+            path.unlink(missing_ok=True)
+            with suppress(OSError):
+                for folder in made:
+                    folder.rmdir()
+
+
+def digest(path: Path) -> str:
+    """Empty if there is no such file."""
+    if not path.is_file():
+        return ""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def write_bytes(path: Path, content: bytes) -> None:
     with replacing(path) as partial:
         partial.write_bytes(content)
@@ -61,7 +92,7 @@ def read_json(path: Path) -> dict[str, Any]:
 def _cell(value: object) -> object:
     """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
     if isinstance(value, float):
-        return f"{value:.8g}"
+        return "" if math.isnan(value) else f"{value:.8g}"
     if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") and not _PLAIN_NUMBER.fullmatch(value.strip()):
         return f"'{value}"
     return value
