@@ -35,6 +35,7 @@ NETWORKS: dict[str, dict[str, Any]] = {
     "S-RI": {"network": "s-ri"},
     "SSB-LRI": {"network": "ssb-lri"},
 }
+_TEST_SHARE = 0.7  # so that training has about 330 nodules, as a user's cohort might
 FOLDS, MIDDLING = 5, (113, 905)  # mm³: balls of 6 to 12 mm, where size says less
 
 
@@ -44,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--cubes", type=Path, help="a table of whole cubes of 1 mm voxels, on which to turn the features"
     )
     parser.add_argument("--networks", nargs="*", choices=NETWORKS, default=list(NETWORKS))
-    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--splits", type=int, default=5, help="on which `train`'s defaults are set against volume")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--jobs", type=int, default=1)
 
@@ -75,6 +76,23 @@ def movement(table: Path, bank: Bank) -> pandas.Series:
     return pandas.Series(np.sqrt(values.var(1, ddof=1).mean(0)) / values.mean(1).std(0, ddof=1), bank.columns)
 
 
+def _train(arguments: argparse.Namespace, run: Path, **settings: Any) -> dict[str, Any]:
+    return scans.train(arguments.table, run, resume=True, jobs=arguments.jobs, device=arguments.device, **settings)
+
+
+def _small_cohorts(arguments: argparse.Namespace, out: Path) -> None:
+    rows = []
+    for seed in range(arguments.splits):
+        found = _train(arguments, out / f"split-{seed}", test_share=_TEST_SHARE, seed=seed)
+        test, others = found["test"], found["test"]["baselines"]
+        aucs = [f"{each['auc']['value']:.3f}" for each in (others["volume_alone"], others["fixed_bank"], test)]
+        gain = "{value:+.3f} ({low:+.3f} to {high:+.3f})".format(**test["auc_over_volume"])
+        sizes = f"{len(found['train']['scans'])} / {len(test['scans'])}"
+        rows.append([sizes, *aucs, gain, f"{test['calibration']['slope']:.2f}"])
+    columns = ["trained on / tested on", "volume alone", "the fixed bank", "`train`", "over volume", "slope"]
+    report.table("AUC and calibration of `train`'s defaults", columns, rows)
+
+
 def main(arguments: argparse.Namespace) -> None:
     start, out = time.process_time(), arguments.out / "nodules"
     fresh = not (out / "features.csv").exists()
@@ -100,23 +118,14 @@ def main(arguments: argparse.Namespace) -> None:
     for name in arguments.networks:
         runs = []
         for seed in seeds:
-            run = out / f"{name.replace(', ', '-')}-{arguments.steps}-{seed}"
-            schedule: dict[str, Any] = {"steps": arguments.steps, "learning_rate": 0.01, "decay": True, "seed": seed}
-            scans.train(
-                arguments.table,
-                run,
-                folds=FOLDS,
-                resume=True,
-                jobs=arguments.jobs,
-                device=arguments.device,
-                **schedule,
-                **NETWORKS[name],
-            )
+            run = out / f"{name.replace(', ', '-')}-{seed}"
+            _train(arguments, run, folds=FOLDS, seed=seed, **NETWORKS[name])
             runs.append(pandas.read_csv(run / "predictions.csv")["p_malignant"].to_numpy())
         rows.append(row(name, runs))
     report.table(
         f"AUC of {len(table)} nodules, and of the {middling.sum()} of 6 to 12 mm", ["model", "all", "6 to 12 mm"], rows
     )
+    _small_cohorts(arguments, out)
     if arguments.cubes:
         moved = movement(arguments.cubes, Bank(bispectrum=True))
         groups = {

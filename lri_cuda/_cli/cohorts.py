@@ -10,20 +10,21 @@ from pathlib import Path
 from typing import Any
 
 from lri_cuda import scans
-from lri_cuda._scans.cases import find_cases, subjects
+from lri_cuda._scans.cases import Options, find_cases, subjects
 from lri_cuda._scans.cases.records import Cohort
 from lri_cuda._scans.features.bank import Bank
 from lri_cuda._scans.features.tables import description_table, feature_table
 from lri_cuda._scans.learning import applying
+from lri_cuda._scans.learning.study import FILES
 from lri_cuda._scans.messages import listed, shown
 from lri_cuda._scans.output import report
-from lri_cuda._scans.output.streaming import Table
+from lri_cuda._scans.output.table import Table
 from lri_cuda.models import NETWORKS
 
 _DEFAULT = "default: %(default)s"
 
 
-def _add_cases(parser: argparse.ArgumentParser, one_scan: bool, count: str | None = None) -> None:
+def _add_cases(parser: argparse.ArgumentParser, one_scan: bool, count: str | None = None, suv: bool = True) -> None:
     add = parser.add_argument
     forms = "a CSV or .xlsx table, a folder, or a scan" if one_scan else "a CSV or .xlsx table, or a folder"
     add("cases", type=Path, nargs=count, help=forms)  # type: ignore[arg-type]
@@ -33,11 +34,19 @@ def _add_cases(parser: argparse.ArgumentParser, one_scan: bool, count: str | Non
         add("--target", default="class", metavar="COLUMN", help=f"what is learned ({_DEFAULT})")
         add(
             "--subject",
-            metavar="REGEX",
-            help="finds the subject in a name, without a subject column (default: up to its first number's end)",
+            metavar="COLUMN|REGEX",
+            help="the column of the subjects, or a pattern that finds one in a name",
         )
-    add("--label", help="the mask's value, or the name of a segment or structure, where the table gives none")
+    add(
+        "--label",
+        help="the mask's value, or a segment's or structure's name, where the table gives none. 1,2 joins two",
+    )
+    add("--each-label", action="store_true", help="make a row of each label, segment or structure")
     add("--series", help="the number, description or UID of a DICOM series, where a folder has several")
+    add("--phase", type=int, metavar="N", help="which of a series' phases, from 1")
+    add("--encoding", metavar="NAME", help="of a CSV table that is not UTF-8 and has no BOM, such as cp1252")
+    if suv:
+        add("--no-suv", dest="suv", action="store_false", help="leave PET in its stored units")
     add("--jobs", type=int, default=1, metavar="N", help=f"processes that read cases; -1 for all cores ({_DEFAULT})")
 
 
@@ -56,7 +65,8 @@ def _add_files(parser: argparse.ArgumentParser, what: str, required: bool, maps:
 
 
 def _cohort(options: argparse.Namespace) -> Cohort:
-    return find_cases(options.cases, options.mask, options.label, options.series)
+    given = {name: value for name, value in vars(options).items() if name in Options._fields}
+    return find_cases(options.cases, options.mask, Options(**given))
 
 
 def _arguments(options: argparse.Namespace) -> dict[str, Any]:
@@ -84,13 +94,13 @@ def add_inspect(parser: argparse.ArgumentParser) -> None:
 
 def inspect(options: argparse.Namespace) -> int:
     table = description_table(cohort := _cohort(options))
-    for case, (*_, grid, low, high, voxels, volume, notice, error) in zip(
+    for case, (*_, grid, low, high, voxels, volume, _, units, notice, error) in zip(
         cohort.cases, table.rows(options.jobs), strict=True
     ):
         if not error:
             mask = f"mask of {voxels} voxels, {volume:.1f} mm3" if voxels else "no mask"
             print(
-                f"{shown(case.image)}: {grid}; values {low:.5g} to {high:.5g}; {mask}"
+                f"{shown(case.image)}: {grid}; values {low:.5g} to {high:.5g}{units and ' ' + units}; {mask}"
                 + (f"; {notice}" if notice else "")
             )
     print(f"{len(cohort.cases) - len(table.errors)} of {len(cohort.cases)} cases can be read")
@@ -100,8 +110,7 @@ def inspect(options: argparse.Namespace) -> int:
             listed(f"{name or '(none)'} ({count})" for name, count in sorted(Counter(cohort.column("class")).items())),
         )
     if cohort.has("class") or cohort.has("subject"):
-        grouping = subjects.group(cohort, None)
-        print(grouping.how, *(f"warning: {doubt}" for doubt in grouping.doubts), sep="\n")
+        print(f"{subjects.group(cohort, None).summary}. train also joins those that share a scan or a PatientID")
     return _status(table.errors)
 
 
@@ -133,14 +142,14 @@ def add_train(parser: argparse.ArgumentParser) -> None:
     add("--rotations", type=int, help="default: 72, or 24 for g-lri and g-ri")
     add("--no-volume", dest="volume", action="store_false", help="don't give the mask's volume to the classifier")
     add("--spacing", type=float, help=f"mm, after resampling ({_DEFAULT})")
-    add("--crop", type=int, help=f"voxels a side, around the mask; an odd number ({_DEFAULT})")
+    add("--crop", type=int, help="an odd number of voxels a side, around the mask (default: all of the mask)")
     clip = parser.add_mutually_exclusive_group().add_argument
-    clip("--clip", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: -1000 400")
-    clip("--clip-percentiles", type=float, nargs=2, metavar=("LOW", "HIGH"), help="clip each scan by its own, for MR")
+    clip("--clip", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: from the training lesions")
+    clip("--clip-percentiles", type=float, nargs=2, metavar=("LOW", "HIGH"), help="clip each scan by its own")
     add("--steps", type=int, help=_DEFAULT)
     add("--batch-size", type=int, help=_DEFAULT)
-    add("--learning-rate", type=float, help=_DEFAULT)
-    add("--decay", action="store_true", help="lower the rate to 0 along a cosine, as suits a short run")
+    add("--learning-rate", type=float, help="a constant rate (default: 0.01, which decays)")
+    add("--decay", action=argparse.BooleanOptionalAction, help="lower the rate to 0 along a cosine")
     add("--augment", action="store_true", help="rotate each training scan by random right angles")
     add("--seed", type=int)
     add("--device")
@@ -148,14 +157,24 @@ def add_train(parser: argparse.ArgumentParser) -> None:
 
 
 def train(options: argparse.Namespace) -> int:
+    def stamps() -> dict[str, int]:
+        return {name: path.stat().st_mtime_ns for name in FILES if (path := options.out / name).is_file()}
+
+    before = stamps()
     print(*map(shown, report.lines(scans.train(**_arguments(options)))), sep="\n")
-    print(f"wrote {shown(options.out / 'model.pt')}, predictions.csv, report.json and report.html")
+    written = [name for name, stamp in stamps().items() if before.get(name) != stamp]
+    print(
+        f"wrote {listed(written)} in {shown(options.out)}" if written else f"{shown(options.out)} is already complete"
+    )
     return 0
 
 
 def add_evaluate(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
-    _add_cases(parser, one_scan=False)
+    _add_cases(parser, one_scan=False, suv=False)
+    parser.add_argument(
+        "--new-subjects", action="store_true", help="identifiers that were in training mean other people here"
+    )
     _add_files(parser, "folder for report.json and report.html", required=False, maps=False)
 
 
@@ -167,7 +186,7 @@ def evaluate(options: argparse.Namespace) -> int:
 
 def add_predict(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
-    _add_cases(parser, one_scan=True, count="+")
+    _add_cases(parser, one_scan=True, count="+", suv=False)
     _add_files(
         parser, "a CSV file, in place of a line of JSON for each scan. A second run resumes", required=False, maps=True
     )

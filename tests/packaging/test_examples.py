@@ -154,6 +154,7 @@ def test_info_and_check(capsys, monkeypatch):
         "_layers",
         "_networks",
         "_networks.initial_values",
+        "_networks.sliding",
         "_geometry.ball",
         "functional",
         "models",

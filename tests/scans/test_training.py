@@ -15,7 +15,8 @@ from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 from lri_cuda import scans
 from lri_cuda._geometry.rotations import right_angles
 from lri_cuda._scans.cases.records import Case
-from lri_cuda._scans.learning import scores, study
+from lri_cuda._scans.learning import scores
+from lri_cuda._scans.learning.checkpoint import Checkpoint
 from lri_cuda._scans.learning.classifier import Classifier, Item
 from lri_cuda.datasets import Preprocessing, ScanFolder
 from tests.support.cases import assert_near
@@ -58,7 +59,7 @@ def test_train_then_predict(folder, tmp_path, capsys, masked):
     assert len(report["test"]["subjects"]) == 2
     assert not set(report["test"]["subjects"]) & set(report["train"]["subjects"])
     saved = torch.load(out / "model.pt", weights_only=True)
-    assert saved["format_version"] == 2
+    assert saved["format_version"] == 3
     assert saved["preprocessing"]["crop"] == 17
     capsys.readouterr()
     assert run("predict", out, folder / "rough", *sorted((folder / "smooth").glob("p3*"))) == 0
@@ -92,7 +93,7 @@ def test_every_faulty_file_is_named_before_training(folder, tmp_path, capsys):
         "can't be read",
         "not a NIfTI",
         "NaN",
-        "one 3D volume",
+        "2 phases",
         "same name",
     ]
     for name, cause in [*((f"p{i}_rough", cause) for i, cause in enumerate(causes)), (r"lone\x1b", "has no scan")]:
@@ -173,7 +174,7 @@ def test_preprocessing_resamples_in_millimetres(tmp_path):
 
 
 def test_bad_settings_and_models_get_one_line(folder, tmp_path, capsys):
-    torch.save({"format_version": 3}, tmp_path / "new.pt")
+    torch.save({"format_version": 4}, tmp_path / "new.pt")
     (tmp_path / "text.pt").write_text("hello")
     shutil.copytree(folder / "rough", tmp_path / "single" / "rough")
     train = ["train", folder, "--out", tmp_path / "out", *QUICK]
@@ -187,13 +188,13 @@ def test_bad_settings_and_models_get_one_line(folder, tmp_path, capsys):
         ([*train, "--out", tmp_path / "text.pt" / "out"], "not a folder"),
         (["train", tmp_path / "nowhere", *train[2:]], "can't be listed"),
         (["train", tmp_path / "single", *train[2:]], "at least two classes"),
-        (["predict", tmp_path / "new.pt", folder], "has format 3"),
+        (["predict", tmp_path / "new.pt", folder], "has format 4"),
         (["predict", tmp_path / "text.pt", folder], "not a model"),
         (["predict", tmp_path / "absent.pt", folder], "can't be read"),
     ]:
         assert run(*arguments) == 1
-        (line,) = capsys.readouterr().err.splitlines()
-        assert message in line
+        lines = capsys.readouterr().err.splitlines()
+        assert [message in line for line in lines] == [True], lines
 
 
 def test_folds_keep_subjects_together_and_the_report_is_right(folder, tmp_path):
@@ -214,9 +215,14 @@ def test_folds_keep_subjects_together_and_the_report_is_right(folder, tmp_path):
     page = (tmp_path / "run" / "report.html").read_text()
     assert "<b>" not in page
     assert "&lt;b&gt;=1" in page
-    assert "<polyline" in page
-    with pytest.warns(UserWarning, match="10 of these subjects were also in its training"):
-        assert scans.evaluate(tmp_path / "run", cases, target="Grade")["test"]["auc"] == report["train"]["auc"]
+    assert page.index(report["verdict"][:30]) < page.index("ROC curve for low") < page.index("Calibration for low")
+    assert "None" not in page
+    assert report["settings"]["rotations"] is None
+    assert part["baselines"]["larger_class"]["auc"] == {"value": 0.5, "low": None, "high": None}
+    assert part["baselines"]["fixed_bank"]["auc"]["value"] == 1
+    assert part["auc_over_volume"]["value"] == pytest.approx(part["auc"]["value"] - 0.5)
+    assert part["by_class"][1]["sensitivity"]["value"] == pytest.approx((found["p_low"][low] > 0.5).mean())
+    assert page.count("data:image/png") == len(part["errors"]) == min(6, round(20 * (1 - part["accuracy"])))
 
 
 def test_few_positives_get_wide_intervals_and_subjects_count_once():
@@ -239,13 +245,14 @@ def test_volume_is_an_input_and_classes_are_balanced(tmp_path):
     image = np.random.default_rng(0).normal(-300, 100, (40, 40, 30)).astype(np.float32)
     for number in range(20):
         (name := tmp_path / "scans" / ("large" if number < 4 else "small")).mkdir(parents=True, exist_ok=True)
+        image[0, 0, 0] += 1  # or all would be one scan
         save(name / f"p{number}.nii", image)
         save(
             name / f"p{number}_mask.nii",
             np.pad(np.ones((30, 30, 20), np.uint8), 5) if number >= 4 else np.ones((40, 40, 30), np.uint8),
         )
     for volume in (True, False):
-        with pytest.warns(UserWarning, match="the network sees only|more cases|copies of another"):
+        with pytest.warns(UserWarning, match="the network sees only|more cases"):
             report = scans.train(
                 tmp_path / "scans",
                 tmp_path / str(volume),
@@ -262,7 +269,7 @@ def test_volume_is_an_input_and_classes_are_balanced(tmp_path):
 def test_training_resumes_to_the_same_model(folder, tmp_path, monkeypatch, capsys):
     arguments, keep = (
         ["train", folder, *QUICK, "--steps", 30, "--folds", 2, "--augment", "--network", "z3", "--out"],
-        study._Checkpoint.keep,
+        Checkpoint.keep,
     )
 
     def stopping(self, snapshot):
@@ -271,7 +278,7 @@ def test_training_resumes_to_the_same_model(folder, tmp_path, monkeypatch, capsy
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(study._Checkpoint, "keep", stopping)
+        patch.setattr(Checkpoint, "keep", stopping)
         assert run(*arguments, tmp_path / "a") == 130
     assert run(*arguments, tmp_path / "a") == 1
     assert run(*arguments, tmp_path / "a", "--resume", "--seed", 1) == 1
@@ -307,17 +314,17 @@ def test_the_default_crop_turns_and_trimming_changes_nothing(trained, folder, tm
     assert_near(torch.cat(found), found[0].expand(8, -1), 1e-5)
 
 
-def test_predict_goes_past_a_corrupt_scan_and_names_a_wrong_range(trained, folder, tmp_path, capsys):
+def test_predict_goes_past_a_corrupt_scan_and_one_of_another_range(trained, folder, tmp_path, capsys):
     (folder / "rough" / "p1_rough.nii.gz").write_text("corrupt")
     save(path := folder / "rough" / "p2_rough.nii.gz", nibabel.load(path).get_fdata() + 1024)
     assert run("predict", trained, folder, "--out", tmp_path / "p.csv") == 1
     found = pandas.read_csv(tmp_path / "p.csv")
-    assert found["p_rough"].notna().sum() == 19
-    assert found["error"].notna().sum() == 1
-    assert "p2_rough.nii.gz: its intensities range from" in capsys.readouterr().err
-    assert found["notice"].notna().sum() == 1
+    assert found["p_rough"].isna().tolist() == found["error"].notna().tolist() == [n in (1, 2) for n in range(20)]
+    assert "p2_rough.nii.gz: its intensities are unlike those in training" in capsys.readouterr().err
     assert run("predict", trained, folder / "rough" / "p0_rough.nii.gz", "--maps", tmp_path / "maps") == 0
-    assert nibabel.load(tmp_path / "maps" / "0001_p0_rough" / "channel_3.nii.gz").header.get_zooms() == (2, 2, 2)
+    response = nibabel.load(tmp_path / "maps" / "0001_p0_rough" / "channel_3.nii.gz")
+    assert response.shape == (20, 21, 16)
+    assert np.array_equal(response.affine, AFFINE)
 
 
 def test_a_flipped_bit_is_refused_or_harmless(trained, tmp_path):

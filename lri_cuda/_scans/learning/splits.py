@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from lri_cuda._scans.messages import ScanError, shown
 
+_VALIDATION_SHARE = 0.2
 _HINT = "a subject column or --subject says which scans are one subject's"
 
 
@@ -32,6 +33,20 @@ def held_out(
     if share and (missing := [name for label, name in enumerate(classes) if label not in tested]):
         raise ScanError(f"class {shown(missing[0])} has too few subjects to hold one out; {_HINT}")
     return [subject in chosen for subject in subjects]
+
+
+def for_validation(subjects: Sequence[str], labels: Sequence[int], seed: int) -> list[bool]:
+    """For each training case, whether it is kept for calibration. Only strata that can spare subjects give any."""
+    rng, chosen = random.Random(seed), set[str]()
+    for members in _strata(subjects, labels):
+        chosen.update(rng.sample(members, int(_VALIDATION_SHARE * len(members))))
+    kept = [subject in chosen for subject in subjects]
+    # With a class missing, they would misjudge how common it is.
+    return (
+        kept
+        if {label for label, is_kept in zip(labels, kept, strict=True) if is_kept} == set(labels)
+        else [False] * len(kept)
+    )
 
 
 def folds(subjects: Sequence[str], labels: Sequence[int], classes: Sequence[str], count: int, seed: int) -> list[int]:

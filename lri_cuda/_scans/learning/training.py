@@ -13,11 +13,14 @@ import torch
 import torch.nn.functional as F
 
 from lri_cuda import _validate
+from lri_cuda._scans.learning.calibration import Calibration
 from lri_cuda._scans.learning.classifier import Classifier, Item
+from lri_cuda._scans.learning.intensities import Range, Window
 from lri_cuda._scans.messages import ScanError, progress
 from lri_cuda.datasets import random_right_angles
 
 _SNAPSHOT_STEPS, _SCALING_CASES = 25, 256
+_DIVERGED = 1e8  # a loss or a logit this large is on its way to infinity
 
 
 @dataclass(frozen=True)
@@ -34,14 +37,18 @@ class Schedule:
         _validate.positive_real("--learning-rate", self.learning_rate)
 
 
-def standardise(model: Classifier, moments: np.ndarray) -> None:
-    """`moments` has the mean and the mean square of each training crop."""
+def set_intensities(model: Classifier, items: Sequence[Item], moments: np.ndarray) -> None:
+    """`moments` has the mean and the mean square of each whole crop, where the preprocessing has clipped it."""
+    images, masks, _, levels = zip(*items, strict=True)
+    model.trained_on = Range.of(levels)
+    if model.preprocessing.clip is None:
+        model.window = Window.of(images, masks, levels)
+        moments = np.array([[float(x.mean()), float(x.square().mean())] for x in map(model.windowed, items)])
     mean, square = moments.mean(0)
     model.mean, model.std = float(mean), math.sqrt(max(square - mean**2, 0))
     if model.std < 1e-6:
         raise ScanError(
-            f"every voxel is the same after clipping to {model.preprocessing.clip}; change --clip, or use "
-            "--clip-percentiles for MR"
+            f"every voxel is the same after clipping to {model.preprocessing.clip}; change --clip, or leave it out"
         )
 
 
@@ -59,13 +66,19 @@ def fit(
     model: Classifier,
     items: Sequence[Item],
     labels: np.ndarray,
+    validation: np.ndarray,
     schedule: Schedule,
     seed: int,
     label: str,
     snapshot: dict[str, Any] | None,
     keep: Callable[[dict[str, Any]], None],
 ) -> None:
-    """Goes on from a `snapshot`, if there is one, and hands new ones to `keep`. Each class is drawn equally often."""
+    """Goes on from a `snapshot`, if there is one, and hands new ones to `keep`.
+
+    Each class is drawn equally often. The `validation` cases are not trained on: they calibrate the result.
+    """
+    every, all_labels = items, labels
+    items, labels = [every[i] for i in np.flatnonzero(~validation).tolist()], labels[~validation]
     optimiser = torch.optim.Adam(
         model.network.parameters(), schedule.learning_rate, betas=(0.99, 0.9999)
     )  # the paper's
@@ -80,7 +93,7 @@ def fit(
 
     def rotated(item: Item) -> Item:
         image, mask = random_right_angles(item.image[None], item.mask[None], generator=generator)
-        return Item(image[0], mask[0], item.volume)
+        return item._replace(image=image[0], mask=mask[0])
 
     for step in progress(range(first, schedule.steps), label, schedule.steps, first):
         if step % _SNAPSHOT_STEPS == 0:
@@ -100,5 +113,14 @@ def fit(
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
-        if (step % 50 == 0 or step == schedule.steps - 1) and not loss.isfinite():
-            raise ValueError(f"training diverged by step {step}; lower --learning-rate")
+        if step % 50 == 0:
+            _require_finite(loss, step)
+    with torch.no_grad():
+        logits = torch.cat([model.logits([item]) for item in every]).cpu()
+    _require_finite(logits, schedule.steps)
+    model.calibration = Calibration.fitted(logits.double().numpy(), all_labels, validation)
+
+
+def _require_finite(values: torch.Tensor, step: int) -> None:
+    if not values.abs().max() < _DIVERGED:
+        raise ValueError(f"training diverged by step {step}; lower --learning-rate")
