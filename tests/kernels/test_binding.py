@@ -67,4 +67,4 @@ def test_the_kernels_release_the_gil(kind):
                 }
     finally:
         sys.setswitchinterval(interval)
-    assert any(line.startswith("return lambda call, x, grad_x, wanted: call.run()") for line in seen)
+    assert any("kernel.run_forward(" in line for line in seen)

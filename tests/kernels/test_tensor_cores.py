@@ -85,9 +85,9 @@ def test_the_inputs_gradient_has_its_layout():
 def test_strides_past_its_reach_get_a_copy(monkeypatch):
     layer, x = half_layer(2, 2, 3), half_input(1, 2, 3, 3, 6)[..., ::2]
     kernels = calls.prepare(operands := Operands(x, *layer._filters(), None, None), layer._config("none")).kernels
-    assert kernels.converted(operands).input is x
+    assert kernels.converted(operands)[0] is x
     monkeypatch.setattr(cuda_tensor_cores, "_REACH", x.stride(1))
-    assert kernels.converted(operands).input.is_contiguous()
+    assert kernels.converted(operands)[0].is_contiguous()
 
 
 @strides
