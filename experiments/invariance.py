@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -26,15 +26,24 @@ GRIDS = {
 }
 
 
+def _directed(make: Callable[..., Any], *arguments: Any, **options: Any) -> nn.Module:
+    """An S-LRI layer whose harmonics all count alike. The constructor's mostly round filters would flatter it."""
+    with torch.random.fork_rng([]):
+        layer = make(*arguments, **options)
+    nn.init.normal_(layer.radial)
+    nn.init.normal_(layer.coefficients)
+    return layer
+
+
 def _layers() -> Iterator[tuple[str, nn.Module, tuple[int, ...]]]:
     case, size, ball = replace(CASES["texture"], filters=FILTERS), (7, 7, 7), Ball(RADIUS, COARSE)
     yield "Conv3d", nn.Conv3d(1, FILTERS, 7, bias=False), size
     yield "G-LRI", replace(case, operator="G-LRI").layer(), size
     for count in (24, 72):
-        yield f"S-LRI, {count}", replace(case, rotations=count).layer(), size
+        yield f"S-LRI, {count}", _directed(replace(case, rotations=count).layer), size
     yield "SSE", replace(case, operator="SSE").layer(), size
     for count in (72, 576, 4608):
-        yield f"S-LRI, ball, {count}", SLRIConv3d(1, FILTERS, ball, rotations=count), ball.size
+        yield f"S-LRI, ball, {count}", _directed(SLRIConv3d, 1, FILTERS, ball, rotations=count), ball.size
     yield "SSE, ball", SSEConv3d(1, 4 * FILTERS, ball), ball.size
     for name, peer in peers.installed(peers.LIBRARIES).items():
         yield name, peer.build(case, nn.Identity()), size
@@ -70,7 +79,9 @@ def _grids(device: torch.device) -> list[list[str]]:
         torch.manual_seed(0)  # the same filters on each grid
         ball, rotations = Ball(RADIUS, spacing), blobs.uniform_rotations(64)
         energies = _responses(SSEConv3d(1, 4 * FILTERS, ball), device, ball.size, spacing, rotations)
-        steered = _responses(SLRIConv3d(1, FILTERS, ball, rotations=576), device, ball.size, spacing, rotations)
+        steered = _responses(
+            _directed(SLRIConv3d, 1, FILTERS, ball, rotations=576), device, ball.size, spacing, rotations
+        )
         means.append(energies.mean(1))
         change = (means[-1] / means[0] - 1).abs()
         by_degree = blobs.variation(energies).view(-1, 4).T
