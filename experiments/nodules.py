@@ -35,7 +35,7 @@ NETWORKS: dict[str, dict[str, Any]] = {
     "S-RI": {"network": "s-ri"},
     "SSB-LRI": {"network": "ssb-lri"},
 }
-_TEST_SHARE = 0.7  # so that training has about 330 nodules, as a user's cohort might
+_TEST_SHARE = 0.7  # so that training has about 480 nodules
 FOLDS, MIDDLING = 5, (113, 905)  # mm³: balls of 6 to 12 mm, where size says less
 
 
