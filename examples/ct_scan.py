@@ -89,7 +89,7 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(row["error"])
         print(
             "the fixed bank:",
-            *(f"  {name} {value:.6g}" for name, value in row["volume_mm3":"resampled"][:-1].items()),
+            *(f"  {name} {value:.6g}" for name, value in row.filter(regex="^(volume|intensity|lri)_").items()),
             sep="\n",
         )
 
