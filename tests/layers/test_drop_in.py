@@ -223,5 +223,5 @@ def test_the_compile_cache_keeps_no_path(tmp_path, monkeypatch):
     )
     assert slow.stdout.split() == ["0", "PlainCall"], slow.stderr
     assert "because it was not built" in slow.stderr, slow.stderr
-    assert fast.stdout.split() == ["1", "FusedCall", "Kernels"], fast.stderr
+    assert fast.stdout.split() == ["1", "Kernels", "UsualCall"], fast.stderr
     assert "slower" not in fast.stderr, fast.stderr
