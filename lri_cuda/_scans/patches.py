@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import ndimage
 from lri_cuda import Ball
 from lri_cuda._scans.formats.nifti import is_sheared
 from lri_cuda._scans.messages import ScanError, shown
-from lri_cuda._scans.volume import Region, Scan, shifted
+from lri_cuda._scans.volume import Region, Scan, corners, shifted
 
 
 class Patch(NamedTuple):
@@ -65,8 +64,7 @@ class Patch(NamedTuple):
         affine[:3, order] = q * np.diag(r)
         anchor = np.array([np.flatnonzero(self.mask.any(tuple({0, 1, 2} - {a}))).mean().round() for a in range(3)])
         affine[:3, 3] = shifted(self.affine, anchor)[:3, 3]
-        corners = np.array(list(itertools.product(*((0, side - 1) for side in self.data.shape), [1]))).T
-        reach = np.linalg.solve(affine, self.affine @ corners)[:3].round()
+        reach = np.linalg.solve(affine, self.affine @ corners(self.data.shape, 0))[:3].round()
         return self.resampled(shifted(affine, reach.min(axis=1)), tuple(np.ptp(reach, axis=1).astype(int) + 1))
 
     def fitted(self, radius: float, coarsest: float) -> Patch:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -157,6 +158,11 @@ def bounds(values: np.ndarray) -> tuple[slice, ...]:
         found = np.flatnonzero(values[tuple(box)].any(tuple({0, 1, 2} - {int(axis)})))
         box[axis] = slice(found[0], found[-1] + 1) if len(found) else slice(0, 0)
     return tuple(box)
+
+
+def corners(shape: np.ndarray | tuple[int, ...], margin: float) -> np.ndarray:
+    """[4, 8]: those of a grid, `margin` voxels beyond its outermost centres, as an affine takes them."""
+    return np.array(list(itertools.product(*((-margin, side - 1 + margin) for side in shape), [1]))).T
 
 
 def shifted(affine: np.ndarray, start: np.ndarray) -> np.ndarray:

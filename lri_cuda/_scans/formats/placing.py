@@ -8,33 +8,29 @@ import numpy as np
 from scipy import ndimage
 
 from lri_cuda._scans.messages import ScanError, shown
-from lri_cuda._scans.volume import Region, Scan, shifted
+from lri_cuda._scans.volume import Region, Scan, corners, shifted
 
 _MOST_OUTSIDE = 0.01  # of a mask's voxels, as where a contour touches the scan's edge
 
 
-def _corners(shape: np.ndarray | tuple[int, ...], margin: float) -> np.ndarray:
-    return np.array(list(itertools.product(*((-margin, side - 1 + margin) for side in shape), [1]))).T
-
-
 def _voxel_for_voxel(inside: np.ndarray, to_scan: np.ndarray) -> Region | None:
     """If both have the same voxels, in whatever order, but for the rounding of their headers."""
-    whole, corners = to_scan.round(), _corners(inside.shape, 0)
+    whole, ends = to_scan.round(), corners(inside.shape, 0)
     steps = whole[:3, :3]
     if not (
         np.array_equal(steps @ steps.T, np.eye(3))
         and abs(to_scan - whole)[:3, :3].max() < 0.01
-        and abs((to_scan - whole) @ corners).max() < 0.45
+        and abs((to_scan - whole) @ ends).max() < 0.45
     ):
         return None
     source = abs(steps).argmax(axis=1)
     turned = np.flip(inside.transpose(source), tuple(a for a in range(3) if steps[a, source[a]] < 0))
-    return Region((whole @ corners)[:3].min(axis=1).astype(int), turned)
+    return Region((whole @ ends)[:3].min(axis=1).astype(int), turned)
 
 
 def _resampled(inside: np.ndarray, to_scan: np.ndarray, shape: tuple[int, ...]) -> Region:
     """The voxels of which the mask covers half or more."""
-    reach = (to_scan @ _corners(inside.shape, 1))[:3]
+    reach = (to_scan @ corners(inside.shape, 1))[:3]
     start = np.clip(np.floor(reach.min(axis=1)), 0, shape).astype(int)
     sides = np.clip(np.ceil(reach.max(axis=1)) + 1, 0, shape).astype(int) - start
     if not sides.all():
@@ -62,7 +58,7 @@ def _share_outside(region: Region, to_scan: np.ndarray, shape: tuple[int, ...]) 
     """Of the mask's voxels, by their centres."""
     limits = np.array(shape)[:, None] / 2 + 0.05
     centred = to_scan[:3] - np.outer(np.subtract(shape, 1) / 2, [0, 0, 0, 1])
-    if (abs(centred @ _corners(region.inside.shape, 0)) <= limits).all():
+    if (abs(centred @ corners(region.inside.shape, 0)) <= limits).all():
         return 0
     voxels = np.argwhere(region.inside).T
     return float((abs(centred[:, :3] @ voxels + centred[:, 3:]) > limits).any(axis=0).mean())

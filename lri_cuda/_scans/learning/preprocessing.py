@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +16,7 @@ from lri_cuda import _validate
 from lri_cuda._scans import patches, ranges
 from lri_cuda._scans.learning.intensities import Levels
 from lri_cuda._scans.messages import ScanError, shown
-from lri_cuda._scans.volume import Region, Scan, bounds, shifted
+from lri_cuda._scans.volume import Region, Scan, bounds, corners, shifted
 
 _WINDOW_REACH, _STRIDE = 4, 2  # of the paper's nodule networks
 _MOST_VOXELS = 2**26  # of a crop that follows its mask
@@ -61,9 +60,10 @@ class Crop(NamedTuple):
 def _sampled(data: np.ndarray, to_data: np.ndarray, blur: np.ndarray, sides: np.ndarray, outside: Any) -> np.ndarray:
     """The blur removes the detail that coarser voxels would alias. Only what the data reaches is interpolated."""
     data = ndimage.gaussian_filter(data.astype(np.float32), np.clip(blur, 0, data.shape), mode="nearest")
-    result, box = np.zeros(sides, np.float32), bounds(data) if outside == "grid-constant" else map(slice, data.shape)
-    corners = np.array(list(itertools.product(*(((part.start or 0) - 1, part.stop) for part in box), [1]))).T
-    reach = np.linalg.solve(to_data, corners)[:3]
+    box = bounds(data) if outside == "grid-constant" else tuple(slice(0, side) for side in data.shape)
+    result, around = np.zeros(sides, np.float32), corners(data[box].shape, 1)
+    around[:3] += [[part.start] for part in box]
+    reach = np.linalg.solve(to_data, around)[:3]
     first, last = (np.clip(ends, 0, sides).astype(int) for ends in (np.floor(reach.min(1)), np.ceil(reach.max(1)) + 1))
     if (last > first).all():
         result[tuple(map(slice, first, last))] = ndimage.affine_transform(
@@ -79,8 +79,8 @@ def _centre(scan: Scan, region: Region | None) -> np.ndarray:
 def sides_around(scan: Scan, region: Region | None, spacing: float) -> np.ndarray:
     """Of a crop that holds every window which reads the mask. Its centre is a window's centre, as with 65 voxels."""
     start, shape = (np.zeros(3), scan.shape) if region is None else (region.start, region.inside.shape)
-    corners = np.array(list(itertools.product(*((-1, side) for side in shape)))) + start - _centre(scan, region)
-    reach = abs(corners @ scan.affine[:3, :3].T).max(axis=0) / spacing
+    offsets = corners(shape, 1)[:3].T + start - _centre(scan, region)
+    reach = abs(offsets @ scan.affine[:3, :3].T).max(axis=0) / spacing
     sides = 2 * (_STRIDE * np.ceil(reach / _STRIDE - 1e-3).astype(int) + _WINDOW_REACH) + 1
     if sides.prod(dtype=float) > _MOST_VOXELS:
         what = "its mask" if region else "it has no mask, and all of it"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import itertools
 import os
 import re
 from pathlib import Path
@@ -16,7 +15,7 @@ from lri_cuda._scans.formats import nifti
 from lri_cuda._scans.messages import ScanError, shown
 from lri_cuda._scans.output import files
 from lri_cuda._scans.patches import Patch
-from lri_cuda._scans.volume import Scan, shifted
+from lri_cuda._scans.volume import Scan, corners, shifted
 
 _MARK = ".lri-cuda"  # in a case's folder: it says for which lesion and settings its files were written
 
@@ -53,8 +52,7 @@ def _picture(maps: dict[str, Patch]) -> bytes:
 
 def _on_the_grid(patch: Patch, scan: Scan) -> np.ndarray:
     """Interpolated linearly, which changes nothing where the patch has the scan's voxels. It is 0 elsewhere."""
-    corners = np.array(list(itertools.product(*((-0.5, side - 0.5) for side in patch.data.shape), [1]))).T
-    reach = np.linalg.solve(scan.affine, patch.affine @ corners)[:3]
+    reach = np.linalg.solve(scan.affine, patch.affine @ corners(patch.data.shape, 0.5))[:3]
     first, last = (
         np.clip(ends, 0, scan.shape).astype(int) for ends in (np.ceil(reach.min(1)), np.floor(reach.max(1)) + 1)
     )
