@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import os
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -20,7 +19,7 @@ from lri_cuda._scans.learning import baselines, samples, scores
 from lri_cuda._scans.learning.classifier import Classifier, Item
 from lri_cuda._scans.learning.preprocessing import Crop
 from lri_cuda._scans.learning.samples import Traits
-from lri_cuda._scans.messages import Notices, ScanError, listed, shown
+from lri_cuda._scans.messages import ScanError, listed, shown
 from lri_cuda._scans.output import figures, files, report, workers
 from lri_cuda._scans.output.maps import MapFolder
 from lri_cuda._scans.output.table import Table
@@ -120,7 +119,7 @@ def evaluate(
     run: Path, model: Classifier, found: Labelled, jobs: int | None, new_subjects: bool
 ) -> tuple[dict[str, Any], dict[str, list[figures.Slice]]]:
     """The report, and the slices that it shows. It names the cases that are "skipped" for a fault, or "left_out"."""
-    cases, notices = found.cohort.cases, Notices()
+    cases = found.cohort.cases
     if found.cohort.options["label"] or found.cohort.options["each_label"]:
         _refuse_masks(model, found.cohort)
     results = list(workers.each_result(partial(_scored, model), cases, range(len(cases)), jobs, "cases"))
@@ -140,11 +139,7 @@ def evaluate(
             f"{len(left_out)} scans are left out, since the model was trained on them or their subjects{hint}"
         )
     doubts += found.cohort.notices
-    for case, result in zip(cases, results, strict=True):
-        notices.add(case.image, result.notices)
-    notices.finish()
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+    samples.warn(cases, results, doubts)
 
     network, volumes, views, traits = zip(*(results[row].values for row in rows), strict=True)
     features, count = np.array([each.features for each in traits]), len(model.classes)

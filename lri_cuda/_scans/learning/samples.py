@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -11,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lri_cuda._scans.cases import subjects
+from lri_cuda._scans.cases.records import Case
 from lri_cuda._scans.cases.subjects import Grouping
 from lri_cuda._scans.features.bank import Bank
-from lri_cuda._scans.messages import ScanError
+from lri_cuda._scans.messages import Notices, ScanError
 from lri_cuda._scans.output.workers import Result
 from lri_cuda._scans.volume import Region, Scan
 
@@ -37,6 +39,16 @@ def regrouped(grouping: Grouping, results: Sequence[Result]) -> Grouping:
     """Each result's last value is its `Traits`."""
     traits = [result.values[-1] if not result.error else Traits("", "", np.zeros(0)) for result in results]
     return subjects.with_contents(grouping, [each.patient for each in traits], [each.digest for each in traits])
+
+
+def warn(cases: Sequence[Case], results: Sequence[Result], doubts: Iterable[str]) -> None:
+    """Of each case's notices, and then of the doubts about the whole cohort."""
+    notices = Notices()
+    for case, result in zip(cases, results, strict=True):
+        notices.add(case.image, result.notices)
+    notices.finish()
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=4)
 
 
 def hidden(identifiers: Iterable[str], scans: Sequence[str]) -> list[str]:

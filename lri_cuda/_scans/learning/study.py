@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 import sys
-import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -24,7 +23,7 @@ from lri_cuda._scans.learning.checkpoint import Checkpoint, require_same
 from lri_cuda._scans.learning.classifier import Classifier, Item
 from lri_cuda._scans.learning.preprocessing import Preprocessing
 from lri_cuda._scans.learning.samples import Traits
-from lri_cuda._scans.messages import Notices, ScanError, listed, shown
+from lri_cuda._scans.messages import ScanError, listed, shown
 from lri_cuda._scans.output import figures, files, report, workers
 from lri_cuda._scans.output.workers import Result
 
@@ -150,14 +149,6 @@ class Study:
                 f"class: use {crop + 1}"
             )
         return doubts
-
-    def _warn(self) -> None:
-        notices = Notices()
-        for case, result in zip(self._found.cohort.cases, self._results, strict=True):
-            notices.add(case.image, result.notices)
-        notices.finish()
-        for doubt in [*(f"skipped {fault}" for fault in self._faults), *self._doubts()]:
-            warnings.warn(doubt, stacklevel=4)
 
     def _model(self, number: int, chosen: np.ndarray, label: str, checkpoint: Checkpoint) -> Classifier:
         if number < len(checkpoint.state["models"]):
@@ -289,7 +280,8 @@ class Study:
             if not resume:
                 path.unlink(missing_ok=True)
             raise
-        self._warn()
+        skipped = (f"skipped {fault}" for fault in self._faults)
+        samples.warn(self._found.cohort.cases, self._results, [*skipped, *self._doubts()])
         model, unseen = self._trained(checkpoint, parts)
         content, slices = self._report(model, parts, unseen)
         content = {"verdict": report.verdict(content), **content}
