@@ -54,6 +54,11 @@ def run(model: nn.Module, arguments: Arguments) -> Any:
     return model(*(value.clone() if isinstance(value, Tensor) else value for value in arguments))
 
 
+def cause_of(error: Exception) -> str:
+    """Its kind and its first line."""
+    return type(error).__name__ + ": " + str(error).partition("\n")[0]
+
+
 def noise(arguments: Arguments, like: Tensor, grid: tuple[int, ...] | None = None, positive: bool = False) -> Arguments:
     """The arguments with new volumes, on this grid or on their own. Floating-point ones get the type of `like`."""
     own = grid_of(arguments)
@@ -92,7 +97,7 @@ class Finder:
         try:
             outputs = outputs_of(run(self._model, arguments))
         except Exception as error:  # each model has its own kinds
-            self.refusal = self.refusal or f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            self.refusal = self.refusal or cause_of(error)
             return False
         return not finite or all(each.isfinite().all() for each in outputs)
 

@@ -162,7 +162,7 @@ class Probe:
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # each model has its own kinds
-            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            cause = examples.cause_of(error)
             advice = "It must take any rotated input, and call its convolutions rather than read their weights"
             return Fault(running[-1] if running else "", f"the copy fails here, with {cause}. {advice}", runs=False)
 
