@@ -58,44 +58,16 @@ class Case:
         return {"stride": stride, "padding": padding, "groups": self.groups}
 
     def layer(self) -> SLRIConv3d | SSEConv3d | SSBConv3d | GLRIConv3d:
-        layer = self._layer()
-        layer.centered = False  # as the paper and Conv3d sample
-        return layer
-
-    def _layer(self) -> SLRIConv3d | SSEConv3d | SSBConv3d | GLRIConv3d:
-        channels = self.shape[1]
+        channels, shared = self.shape[1], dict(self.conv)
+        shared.update(kernel_size=self.kernel_size, centered=False)  # it samples as the paper and Conv3d do
+        oriented: dict[str, Any] = dict(shared, absolute=self.absolute, mirrors=self.mirrors)
         if self.operator == "SSE":
-            return SSEConv3d(
-                channels, self.filters * (self.degree + 1), self.kernel_size, max_degree=self.degree, **self.conv
-            )
+            return SSEConv3d(channels, self.filters * (self.degree + 1), max_degree=self.degree, **shared)
         if self.operator == "SSB":
-            return SSBConv3d(
-                channels,
-                self.filters * len(triples(self.degree)),
-                self.kernel_size,
-                max_degree=self.degree,
-                **self.conv,
-            )
+            return SSBConv3d(channels, self.filters * len(triples(self.degree)), max_degree=self.degree, **shared)
         if self.operator == "G-LRI":
-            return GLRIConv3d(
-                channels,
-                self.filters,
-                self.kernel_size,
-                rotations=self._rotations,
-                absolute=self.absolute,
-                mirrors=self.mirrors,
-                **self.conv,
-            )
-        return SLRIConv3d(
-            channels,
-            self.filters,
-            self.kernel_size,
-            max_degree=self.degree,
-            rotations=self.rotations,
-            absolute=self.absolute,
-            mirrors=self.mirrors,
-            **self.conv,
-        )
+            return GLRIConv3d(channels, self.filters, rotations=self._rotations, **oriented)
+        return SLRIConv3d(channels, self.filters, max_degree=self.degree, rotations=self.rotations, **oriented)
 
     def input(self, device: torch.device) -> Tensor:
         return torch.randn(self.shape, device=device, requires_grad=self.input_gradient)
