@@ -49,7 +49,10 @@ def _launches(
     def counted(work: Any) -> list[Launch]:
         with machine.running(0) as planned:
             work()
-        with machine.running(budget // max(sum(launch.blocks > PROCESSORS // 4 for launch in planned), 1)) as launches:
+        share = budget // max(sum(launch.blocks > PROCESSORS // 4 for launch in planned), 1)
+        # `correlate` skips planes without a gradient. Where no winner tells it, all blocks before it must give theirs.
+        whole = not layer._config("none").record.steered and any("correlate" in each.kernel.name for each in planned)
+        with machine.running() if whole else machine.running(share) as launches:
             work()
         return launches
 
