@@ -131,10 +131,10 @@ LRI_DEVICE const char* pinned(const char* place) {
 // A value that all lanes of a warp share. The compiler then knows that they take the same branches on it.
 LRI_DEVICE int uniform(int value) { return __shfl_sync(0xffffffffu, value, 0); }
 
-// In one instruction, where the compiler would take three.
+// In one instruction, where the compiler would take three. ptxas fuses these two, but splits a `mad.wide`.
 template <class T>
 LRI_DEVICE T* moved(T* place, int count, int bytes) {
-  asm("mad.wide.s32 %0, %1, %2, %0;" : "+l"(place) : "r"(count), "r"(bytes));
+  asm("{ .reg .s64 t; mul.wide.s32 t, %1, %2; add.s64 %0, %0, t; }" : "+l"(place) : "r"(count), "r"(bytes));
   return place;
 }
 
