@@ -15,8 +15,8 @@ FULL_SIZE = ["top", "top-join", "top-stem", "top-down", "second"]
 
 
 def timed(device: torch.device) -> list[str]:
-    """The cases that are timed unless others are asked for. `top` would take minutes on a CPU."""
-    left_out = {"memory", *FULL_SIZE} - ({"top"} if device.type == "cuda" else set())
+    """The cases that are timed unless others are asked for. `top` and `ball` would take minutes on a CPU."""
+    left_out = {"memory", "ball", *FULL_SIZE} - ({"top", "ball"} if device.type == "cuda" else set())
     return [name for name in TRAINED if name not in left_out]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lri_cuda._geometry.ball import Ball
 from lri_cuda._kinds.bispectrum import triples
 from lri_cuda._layers import GLRIConv3d, SLRIConv3d, SSBConv3d, SSEConv3d
 
@@ -30,6 +31,7 @@ class Case:
     mirrors: bool = False
     absolute: bool = True
     thick: bool = False  # for thick slices, the kernel and the stride leave D alone
+    radius: float = 0  # if set, the harmonic layers take a ball of that many voxels, which has this size
     trains: bool = True  # or it has only a forward pass
 
     def __str__(self) -> str:
@@ -37,6 +39,7 @@ class Case:
             f"{self.operator} from {self.shape[1]} channel{'s' * (self.shape[1] > 1)} to {self.filters} filters"
         ]
         settings.append(f"size {self.kernel_size if self.thick else self.size}")
+        settings += [f"a ball of radius {self.radius:g}"] if self._ball else []
         settings += [f"stride {self.conv['stride'] if self.thick else self.stride}"] if self.stride > 1 else []
         settings += [f"{self.groups} groups"] if self.groups > 1 else []
         settings += [f"degree {self.degree}"] if self.operator != "G-LRI" else []
@@ -46,6 +49,10 @@ class Case:
     @property
     def _rotations(self) -> int:
         return min(self.rotations, 24) if self.operator == "G-LRI" else self.rotations
+
+    @property
+    def _ball(self) -> Ball | None:
+        return Ball(self.radius) if self.radius and self.operator != "G-LRI" else None
 
     @property
     def kernel_size(self) -> tuple[int, int, int]:
@@ -59,7 +66,7 @@ class Case:
 
     def layer(self) -> SLRIConv3d | SSEConv3d | SSBConv3d | GLRIConv3d:
         channels, shared = self.shape[1], dict(self.conv)
-        shared.update(kernel_size=self.kernel_size, centered=False)  # it samples as the paper and Conv3d do
+        shared.update(kernel_size=self._ball or self.kernel_size, centered=False)  # it samples as Conv3d does
         oriented: dict[str, Any] = dict(shared, absolute=self.absolute, mirrors=self.mirrors)
         if self.operator == "SSE":
             return SSEConv3d(channels, self.filters * (self.degree + 1), max_degree=self.degree, **shared)
@@ -96,6 +103,7 @@ CASES = {
         Case("tiny", (1, 2, 1, 1, 1), 2, 3, 2, 24, same=True, input_gradient=True),
         Case("stem", (1, 1, 48, 48, 48), 32, 3, 2, 24, same=True),
         Case("depthwise", (1, 64, 32, 32, 32), 64, 5, 2, 24, same=True, input_gradient=True, groups=64),
+        Case("ball", (2, 1, 48, 48, 48), 4, 19, 3, 72, same=True, radius=8),
         Case("memory", (1, 1, 128, 128, 128), 4, 7, 3, 72, same=True),
         Case("scan", (1, 1, 300, 512, 512), 4, 7, 3, 72, same=True, trains=False),
     )

@@ -107,7 +107,9 @@ def _both_directions(name: str, backend: str) -> dict[str, Pass]:
 def _is_trusted(each: Pass, problem: Problem, device: Device) -> bool:
     if not each.checked_against:
         return True
-    tested, trusted = (_both_directions(name, each.backend) for name in (each.name, each.checked_against))
+    if not (reference := each.reference(problem, device)):
+        return False
+    tested, trusted = (_both_directions(name, each.backend) for name in (each.name, reference))
     return self_check.passes_check(tested, trusted, problem, device)
 
 
@@ -131,5 +133,5 @@ def choose(direction: str, problem: Problem, device: Device, wanted: Wanted) -> 
             rival = next((each for each in ready if best.checked_against or each.checked_against), None)
             best = best if rival is None else timing.faster_of((best, rival), problem, device, wanted)
         return Choice(best, found[fast[0]].refusal)
-    reason = found[(fast or passes)[0]].refusal
+    reason = next(filter(None, (found[each].refusal for each in fast + passes)))
     return Choice(next((each for each in able if each.slow and not found[each].refusal), None), reason)

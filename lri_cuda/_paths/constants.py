@@ -57,7 +57,7 @@ def constants_for(chosen: Pass, problem: Problem) -> Constants:
         return chosen.tables(problem) | {"orientations": (order[native.winner_orientations(len(order))], torch.int64)}
 
     filters = problem.config.kind, problem.geometry, problem.pair_shape, problem.table_dtype
-    key = chosen.family, chosen.name, filters, problem.location
+    key = chosen.family, chosen.name, filters, chosen.tables_key(problem), problem.location
     found = _shared.get(key)
     if found is None:
         found = _shared[key] = (_on_gpu if problem.location.type == "cuda" else Constants)(tables, problem.location)

@@ -3,79 +3,88 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 
 import numpy as np
 import torch
 
-from lri_cuda._geometry import tables
-from lri_cuda._geometry.basis import basis
-from lri_cuda._paths import cuda_tiles
+from lri_cuda._paths import cuda_tiles, narrow_tables
 from lri_cuda._paths.device import Device
-from lri_cuda._paths.passes import BACKWARD, FORWARD, Facts, Pass, Table, Work, padded
+from lri_cuda._paths.narrow_tables import CROSSED_FRAME, PIECE_SIZE, SIDE
+from lri_cuda._paths.passes import BACKWARD, FORWARD, Assessment, Facts, Pass, Table, Work, padded
 from lri_cuda._paths.problem import Problem, Wanted
 
-_SIDE, _WARP, _OCTANT_SIDE, _CROSSED_FRAME = 4, 32, 5, 9  # as in plan.h
+_MOST_BASIS_ENTRIES = 1 << 22
+_REFERENCES = cuda_tiles.Direct, cuda_tiles.General  # the second takes windows that are too large for the first
 
 
-def _octant(problem: Problem) -> np.ndarray:
-    """[knots, harmonics, D, H, W]: the basis from the kernel's centre on."""
-    source = basis(problem.geometry.kernel, problem.geometry.degree)
-    octant = np.zeros((source.knots, *[_OCTANT_SIDE] * 3, source.values.shape[2]))
-    octant[source.band_knots, *(source.taps - np.array(source.size) // 2).T] = source.values
-    if source.size[0] % 2 and max(source.size) < _CROSSED_FRAME:
-        # The quadrant then includes the axes, where a fold counts each tap twice.
-        octant[:, :, 0] /= 2
-        octant[:, :, :, 0] /= 2
-    return np.moveaxis(octant, -1, 1)
-
-
-def _field(problem: Problem) -> np.ndarray:
-    """[D, H]: a bit for each tap along W that the filters read."""
-    support = problem.kind.filters.support(problem.geometry)
-    read = np.ones(problem.geometry.size, bool) if support is None else support != 0
-    return read @ (1 << np.arange(read.shape[2]))
-
-
-def _wigner(problem: Problem) -> np.ndarray:
-    """[cosets / 32, entries / 4, 32, 4], so that lanes with different cosets read the same few lines of the cache."""
-    table = tables.wigner_table(problem.geometry.rotations, problem.geometry.degree)
-    return np.pad(table, ((0, -len(table) % _WARP), (0, 0))).reshape(-1, _WARP, table.shape[1] // 4, 4).swapaxes(1, 2)
+def _pieces(problem: Problem) -> np.ndarray:
+    return narrow_tables.pieces(problem.geometry.kernel, problem.geometry.degree, problem.config.stride[0])
 
 
 class Narrow(Pass):
     family, backend, name = "cuda_narrow", "cuda", "narrow"
     checked_against, keeps_responses = "direct", True
 
+    def reference(self, problem: Problem, device: Device) -> str:
+        for kind in _REFERENCES:
+            if not any(kind(direction).assess(problem, device).refusal for direction in (FORWARD, BACKWARD)):
+                return kind.name
+        return ""
+
     def gives(self, problem: Problem, wanted: Wanted) -> bool:
         return not wanted.input  # with one channel, it would leave seven of a product's eight columns empty
 
+    def assess(self, problem: Problem, device: Device) -> Assessment:
+        found = super().assess(problem, device)
+        if found.facts.get("frame", True):
+            return found
+        responses = (problem.config.degree + 1) ** 2
+        if problem.pair_shape[-1] * responses * len(_pieces(problem)) * PIECE_SIZE > _MOST_BASIS_ENTRIES:
+            return Assessment("the table of its basis would be too large")
+        return found
+
     def work(self, problem: Problem, device: Device, wanted: Wanted, facts: Facts) -> Work:
-        (depth, *across), config = problem.grid, problem.config
-        covered = math.prod(padded(side, _SIDE) / side for side in across)
+        (depth, *across), config, frame = problem.grid, problem.config, facts["frame"]
+        if frame:
+            kind, count, taps, stride = "", 1, config.size[0], config.stride[0]
+        else:
+            kind, count, taps, stride = "piece_", len(_pieces(problem)), int(_pieces(problem)[:, 1].sum()), 1
+        covered = math.prod(padded(side, SIDE) / side for side in across)
         groups = covered * -(-problem.filters // facts["group_filters"])
         filters, responses = groups * facts["group_filters"], (config.degree + 1) ** 2
-        planes = config.stride[0] + config.size[0] / min(facts["tile_planes"], depth)
+        planes = count * stride + taps / min(facts["tile_planes"], depth)
+        products = (taps + count * facts["shifted_taps"]) * facts["tap_products"]
         work = {
-            "plane": groups * problem.channels * planes,
-            "product": filters * problem.channels * facts["products"],
+            f"{kind}plane": groups * problem.channels * planes,
+            f"{kind}product": filters * problem.channels * products,
             "response": filters * responses,
         }
         if self.direction == FORWARD:
             return work | {"coset": filters * responses * problem.rotations.cosets * problem.kind.steered}
         groups = covered * problem.channels * -(-problem.filters // facts["octet_filters"]) * wanted.weight
         return work | {
-            "gradient_plane": groups * (config.stride[0] + facts["frame"] / depth),
-            "gradient_tap": groups * config.size[0] * (1 + (facts["frame"] == _CROSSED_FRAME)),
+            f"{kind}gradient_plane": groups * (count * stride + (frame or taps) / depth),
+            f"{kind}gradient_tap": groups * taps * (1 + (frame == CROSSED_FRAME)),
         }
 
+    def tables_key(self, problem: Problem) -> Hashable:
+        return problem.config.stride
+
     def tables(self, problem: Problem) -> dict[str, Table]:
-        octant = _octant(problem)
-        found = {
-            "octant": (octant, torch.float32),
-            "bound": (abs(octant).sum(axis=0).max()[None], torch.float32),  # of a weight, if no knot exceeds 1
-            "field": (_field(problem), torch.int32),
+        geometry, found = problem.geometry, dict[str, Table]()
+        if narrow_tables.fits_frame(geometry.size):
+            basis, field = narrow_tables.of_frame(geometry)
+        else:
+            basis, field = narrow_tables.of_pieces(geometry, problem.config.stride[0])
+            found["pieces"] = _pieces(problem), torch.int32
+        if problem.kind.steered:
+            found["wigner"] = narrow_tables.wigner(geometry), torch.float32
+        return found | {
+            "basis": (basis, torch.float32),
+            "bound": (abs(basis).sum(axis=0).max()[None], torch.float32),  # of a weight, if no knot exceeds 1
+            "field": (field, torch.int32),
         }
-        return found | {"wigner": (_wigner(problem), torch.float32)} if problem.kind.steered else found
 
     def constants(self) -> dict[str, float]:
         return {"scratch_bytes": cuda_tiles.SCRATCH_BYTES}

@@ -16,13 +16,13 @@ from lri_cuda._config import Config
 
 MOST_BYTES = 32_000_000
 _HEADER = 2  # in float64. It keeps the responses aligned to 16 bytes
-_MOST_CHANNELS, _DEGREES, _SIDES = 4, (2, 3), range(4, 10)  # smaller kernels are quick to compute again
+_MOST_CHANNELS, _DEGREES, _LEAST_SIDE = 4, (2, 3), 4  # smaller kernels are quick to compute again
 
 
 def room(config: Config, shape: Sequence[int], on_gpu: bool) -> int:
     """In float64, for an input of this shape. The sides may be symbolic."""
     suits = config.record.steered and config.reduce != "orientation" and config.degree in _DEGREES
-    if not (on_gpu and suits and config.groups == 1 and shape[1] <= _MOST_CHANNELS and max(config.size) in _SIDES):
+    if not (on_gpu and suits and config.groups == 1 and shape[1] <= _MOST_CHANNELS and max(config.size) >= _LEAST_SIDE):
         return 0
     outputs = shape[0] * config.out_channels * math.prod(config.window.output_grid(shape[2:]))
     words = (outputs * (config.degree + 1) ** 2 + 1) // 2

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -57,6 +57,10 @@ class Pass(ABC):
     def __str__(self) -> str:
         return f"{self.name} {self.direction}"
 
+    def reference(self, problem: Problem, device: Device) -> str:
+        """The pass that checks it on this problem. If none can, this is empty and it is not used."""
+        return self.checked_against
+
     def storage(self, problem: Problem) -> torch.dtype:
         """The type in which it takes the input and gives the output."""
         return problem.dtype
@@ -99,8 +103,12 @@ class Pass(ABC):
     def tables(self, problem: Problem) -> dict[str, Table]:
         """The constant tables that its kernels ask for by name.
 
-        They are shared by both directions, and by all problems with the same kind, geometry, weight shape and type.
+        They are shared by both directions, and by all problems with the same kind, geometry, weight shape, type
+        and `tables_key`.
         """
+
+    def tables_key(self, problem: Problem) -> Hashable:
+        return None
 
     def constants(self) -> dict[str, float]:
         """The numbers that its planner asks for by name."""

@@ -80,10 +80,10 @@ def test_the_narrow_kernels_are_right(architecture, toolkit):
             compare(case, torch.float32)
         compare(NARROW["size 9"], torch.bfloat16)
         with choose.forcing("narrow"):
-            for name, value in (("texture", 1e9), ("nodule", torch.nan), ("SSE", torch.inf)):
+            for name, value in (("texture", 1e9), ("nodule", torch.nan), ("SSE", torch.inf), ("pieces", torch.nan)):
                 narrow_checks.check_one_voxel(name, value, "cpu")
     compiled = {kernel for symbol, kernel in machine.kernels.items() if "narrow" in symbol}
-    assert len(compiled) == 16
+    assert len(compiled) == 21
     assert compiled <= {launch.kernel for launch in launches}
 
 
@@ -165,6 +165,13 @@ def test_sampled_blocks_stand_for_all(machine):
     assert sampled[-1].blocks_run < whole[-1].blocks_run / 3
     assert sampled[-1].instructions == pytest.approx(whole[-1].instructions, rel=0.02)
     assert whole[-1].instructions > 2 * 4 * 24**3 * 125 * 16 / 8  # the folded multiply-adds, roughly
+
+
+def test_a_small_budget_does_not_hide_the_weights_gradient_of_sse(machine):
+    case = cases.Case("", (1, 1, 18, 30, 30), 2, 7, 2, 24, operator="SSE")
+    with choose.forcing("narrow"):
+        sampled, whole = (count(case, budget=budget)["instructions"][1] for budget in (20_000, 10**9))
+    assert sampled == pytest.approx(whole, rel=0.1)
 
 
 def test_the_commands_write_their_results(machine, tmp_path, monkeypatch):

@@ -47,7 +47,7 @@ def test_hard_inputs(name):
 
 
 @pytest.mark.parametrize("operator", ["S-LRI", "SSE", "SSB"])
-@pytest.mark.parametrize("name", ["texture", "nodule", "memory"])
+@pytest.mark.parametrize("name", ["texture", "nodule", "memory", "ball"])
 def test_a_large_narrow_layer_is_right_and_repeats(name, operator):
     case = replace(CASES[name], operator=operator)
     layer, x = case.layer().cuda(), case.input("cuda")

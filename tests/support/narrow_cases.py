@@ -1,4 +1,4 @@
-"""Cases aimed at the narrow kernels. Together they reach each frame, stride, degree and pooling."""
+"""Cases aimed at the narrow kernels. Together they reach each frame, stride, degree and pooling, and pieces."""
 
 import random
 from dataclasses import replace
@@ -30,6 +30,10 @@ NARROW = {
     "degree 2, stride 2, SSB": _case(
         SSBConv3d, 1, 5, 3, 2, (5, 5, 7), pooling="mean", mask="weights", stride=2, log=False
     ),
+    "pieces of a ball": _case(SLRIConv3d, 1, 3, Ball(4.0, (1, 0.7, 2)), 3, (7, 6, 5), padding="same", rotations=72),
+    "pieces, stride 2": _case(SLRIConv3d, 2, 2, (16, 5, 10), 2, (21, 9, 15), 1, "relu", "bool", stride=2, padding=3),
+    "pieces, SSE": _case(SSEConv3d, 1, 8, (9, 11, 4), 3, (12, 13, 9), batch=2),
+    "pieces, SSB": _case(SSBConv3d, 1, 13, Ball(3.5), 2, (7, 5, 9), stride=2, padding=5),
 }
 
 
@@ -37,7 +41,7 @@ def random_narrow_case(seed):
     rng = random.Random(seed)
     layer, sides = (
         rng.choice([SLRIConv3d, SLRIConv3d, SSEConv3d, SSBConv3d]),
-        rng.choice([(1, 3, 5, 7, 9), (7, 9), (2, 4, 6, 8)]),
+        rng.choice([(1, 3, 5, 7, 9), (7, 9), (2, 4, 6, 8), (1, 2, 5, 8, 9, 10, 15, 18)]),
     )
     size, padding = tuple(rng.choice(sides) for _ in range(3)), tuple(rng.choice([0, 0, 1, 4, 11]) for _ in range(3))
     grid = [max(side - 2 * around, 0) + rng.randint(1, 9) for side, around in zip(size, padding, strict=True)]

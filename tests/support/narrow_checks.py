@@ -16,6 +16,8 @@ LAYERS = {
     "SSE": lambda: SSEConv3d(2, 8, 7),
     "SSB": lambda: SSBConv3d(1, 20, 5, 2, max_degree=2, log=False),
     "ball": lambda: SLRIConv3d(1, 1, Ball(2.5), max_degree=2),
+    "pieces": lambda: SLRIConv3d(1, 3, Ball(3.5), rotations=72),
+    "strided pieces": lambda: SSEConv3d(1, 6, Ball(4.0), 2, max_degree=2),
 }
 
 

@@ -16,12 +16,12 @@ LRI_DEVICE void each_tile(const Args& a, F&& f) {
   LRI_ROLLED
   for (uint32_t first = own_sharer(tiling) * kWarps; first < tiling.count; first += tiling.sharers * kWarps) {
     const uint32_t index = first + ptx::uniform(warp());
-    uint32_t piece = min(index, tiling.count - 1);
-    const uint32_t column = split(piece, tiling.columns);
+    uint32_t along_d = min(index, tiling.count - 1);
+    const uint32_t column = split(along_d, tiling.columns);
     uint32_t sample = tiling.first_column + column;
     const int w = kSide * split(sample, uint32_t(a.across[1])),
               h = kSide * split(sample, uint32_t(a.across[0]));
-    const int d = piece * tiling.planes;
+    const int d = along_d * tiling.planes;
     f(Tile{column, int(sample), d, h, w, index < tiling.count ? min(tiling.planes, a.p.out[0] - d) : 0});
   }
 }
@@ -35,17 +35,22 @@ LRI_DEVICE const char* element(const Source& source, int64_t index) {
   return source.data + index * source.bytes;
 }
 
-// Loading and widening are apart, so that other work can hide the latency between them. Element k lies
-// step(k) elements after the one before it. Where bit k of `wanted` is clear, to[k] stays as it is.
+// A distance of `count` times a constant, in elements. An address then takes one instruction.
+struct Offset {
+  int count, times = 1;
+};
+
+// Loading and widening are apart, so that other work can hide the latency between them. Element k lies at
+// offset(k) from the first. Where bit k of `wanted` is clear, to[k] stays as it is.
 template <bool kMayBeBytes = true, int kCount, class F>
 LRI_DEVICE void load_bits(const Source& source, const char* first, uint32_t wanted, uint32_t (&to)[kCount],
-                          F&& step) {
+                          F&& offset) {
   const auto of_type = [&](auto value) {
     const uint32_t own = opaque(wanted);
-    auto* place = reinterpret_cast<const decltype(value)*>(first);
+    auto* const start = reinterpret_cast<const decltype(value)*>(first);
     LRI_UNROLL
     for (int k = 0; k < kCount; ++k) {
-      if (k) place = ptx::moved(place, step(k), source.bytes);
+      auto* const place = k ? ptx::moved(start, offset(k).count, offset(k).times * sizeof value) : start;
       if (own >> k & 1) to[k] = __ldg(place);
     }
   };
@@ -66,6 +71,10 @@ LRI_DEVICE void widen(const Source& source, uint32_t (&values)[kCount]) {
 
 LRI_DEVICE Quad<float> load_quad(const void* place) {
   return from_bits<Quad<float>>(__ldg(static_cast<const int4*>(place)));
+}
+
+LRI_DEVICE Piece piece_of(const Args& a, int index) {
+  return from_bits<Piece>(__ldg(reinterpret_cast<const int4*>(a.piece_list) + index));
 }
 
 // The sum over the lanes that have the same `lane_pair`.

@@ -19,39 +19,39 @@ struct Place {
         filter(lane_pair() - 2 * d) {}
 };
 
-template <int kDegree, int kStride, bool kSteered>
+template <int kDegree, class View, bool kSteered>
 class Responses {
  public:
+  static constexpr int kStride = View::kStride;
   static constexpr int kSteps = steps_of(kDegree, kStride, kSteered), kCount = Harmonics<kDegree>::kResponses;
 
-  LRI_DEVICE Responses(const Args& a, int planes)
-      : a_(a), planes_(planes), at_(a.windows_at + ptx::uniform(warp()) * kWindowBytes), window_(a, at_) {}
+  LRI_DEVICE explicit Responses(const Args& a)
+      : a_(a), at_(a.windows_at + ptx::uniform(warp()) * kWindowBytes), window_(a, at_) {}
 
-  LRI_DEVICE int steps() const { return (planes_ + a_.step_planes - 1) >> (a_.step_planes - 1); }
-
-  // The channel's weights are at the start of shared memory.
-  LRI_DEVICE void add(const Tile& tile, int channel) {
-    const int top = tile.d * a_.p.stride[0] - a_.p.padding[0], advance = a_.step_planes * a_.p.stride[0];
-    const int begin = max(0, -top),
-              end = min((planes_ - 1) * a_.p.stride[0] + a_.p.kernel[0], a_.p.in[0] - top);
+  // The lap's weights are at the start of shared memory.
+  LRI_DEVICE void add(const Tile& tile, uint32_t lap) {
+    const View view(a_, View::kWhole ? 0 : split(lap, uint32_t(a_.pieces)));
+    const auto [top, begin, end] = view.walk(a_, tile, 0);
     if (begin >= end) return;
-    window_.fetch(tile, channel, top + begin);
+    window_.fetch(view, tile, lap, top + begin * View::step(a_));
+    const int advance = a_.step_planes * kStride,
+              taps = View::kWhole ? a_.taps : view.taps(a_) + a_.step_planes - 1;
     const Place place(a_);
-    const int corner = at_ + kStride * (place.h * Quadrant<kStride>::kRow + 4 * place.w);
-    const Quadrant<kStride> quadrant(a_.frame, corner, 0, lane_pair());
+    const int corner = at_ + kStride * (place.h * Quadrant<View>::kRow + 4 * place.w);
+    const Quadrant<View> quadrant(a_.frame, corner, 0, lane_pair());
     const int tap_bytes = a_.tap_cells * kWarpCell, step_bytes = advance * tap_bytes;
     const char* weights = ptx::pinned(shared_at<char>(begin * tap_bytes + kCell * lane()));
     const int shift = advance / 2;  // its logarithm, since it is 1, 2 or 4
-    const uint32_t used = (1u << steps()) - 1;
+    const uint32_t used = (1u << a_.steps(tile.planes)) - 1;
     bool first_turn = true;
     LRI_ROLLED
     for (int plane = begin; plane < end;) {
       const bool whole = window_.show(first_turn, [&](bool spoiled, float change) {
-        if (spoiled) spoil(plane);
+        if (spoiled) spoil(view.field(a_), view.taps(a_), plane);
         if (change != 1) rescale(change);
       });
       if (whole && plane + 1 < end) window_.fetch_next();
-      const int last = plane >> shift, first = max(plane - a_.taps + advance, 0) >> shift;
+      const int last = plane >> shift, first = max(plane - taps + advance, 0) >> shift;
       const uint32_t reading = ((2u << last) - (1u << first)) & used;
       // Calls f(pair, product, sums, a tap's weights) for the steps that read this plane.
       const auto each_product = [&](auto f) {
@@ -60,10 +60,10 @@ class Responses {
           for (int step = 0; step < kSteps; ++step)
             if (reading >> step & 1) add_tap<apart.value>(sums_[step], weights - step * step_bytes, f);
         };
-        kSteered&& a_.p.channels == 1 ? each_step(std::false_type()) : each_step(std::true_type());
+        kSteered&& View::kWhole&& a_.laps == 1 ? each_step(std::false_type()) : each_step(std::true_type());
       };
       add_quadrant(quadrant, each_product);
-      if (a_.frame == kCrossedFrame) add_cross(corner, each_product);
+      if (View::kWhole && a_.frame == kCrossedFrame) add_cross(corner, each_product);
       first_turn = whole;
       if (whole) ++plane, weights += tap_bytes;
     }
@@ -103,7 +103,7 @@ class Responses {
     (copy_one<kSlots>(sums, output, factor, to), ...);
   }
 
-  // The tensor cores round towards zero. That adds up over several channels, and the invariants' powers
+  // The tensor cores round towards zero. That adds up over several laps, and the invariants' powers
   // magnify it. So those take each tap's products apart, and add them in the usual way.
   template <bool kApart, class F>
   static LRI_DEVICE void add_tap(Sums& sums, const char* weights, F&& f) {
@@ -124,7 +124,7 @@ class Responses {
   }
 
   template <class EachProduct>
-  LRI_DEVICE void add_quadrant(const Quadrant<kStride>& quadrant, EachProduct&& each_product) {
+  LRI_DEVICE void add_quadrant(const Quadrant<View>& quadrant, EachProduct&& each_product) {
     Left left[4];
     LRI_UNROLL
     for (int k = 0; k < 16; ++k) {
@@ -142,7 +142,7 @@ class Responses {
   // weights.
   template <class EachProduct>
   LRI_DEVICE void add_cross(int corner, EachProduct&& each_product) {
-    constexpr int kRow = Quadrant<kStride>::kRow, kOdd = class_pairs(kDegree, 1);
+    constexpr int kRow = Quadrant<View>::kRow, kOdd = class_pairs(kDegree, 1);
     uint32_t arms[4], middle[4], odd[2][4];
     const int arm = 1 + lane_pair();
     LRI_UNROLL
@@ -181,25 +181,23 @@ class Responses {
   }
 
   // Marks the outputs that read one of this plane's NaNs or infinities.
-  LRI_DEVICE void spoil(int plane) {
+  LRI_DEVICE void spoil(const Field& field, int taps, int plane) {
     const Place place(a_);
-    const int margin_h = (a_.frame - a_.p.kernel[1]) / 2, margin_w = (a_.frame - a_.p.kernel[2]) / 2;
     LRI_ROLLED
     for (int output = 0; output < 2 * kSteps; ++output) {
-      const int tap = plane - (output / 2 * a_.step_planes + place.d) * a_.p.stride[0];
-      const int rows = within(tap, a_.p.kernel[0]) ? a_.p.kernel[1] : 0;
+      const int tap = plane - (output / 2 * a_.step_planes + place.d) * kStride;
+      const int rows = within(tap, taps) ? field.rows : 0;
       LRI_ROLLED
       for (int y = 0; y < rows; ++y) {
-        const uint32_t row = window_.spoiled_in((place.h + output % 2) * kStride + margin_h + y);
-        if (row >> (place.w * kStride + margin_w) & a_.field[tap * a_.p.kernel[1] + y])
-          spoiled_ |= 1 << output;
+        const uint32_t row = window_.spoiled_in((place.h + output % 2) * kStride + field.y + y);
+        if (row >> (place.w * kStride + field.x) & field.bits[tap * field.rows + y]) spoiled_ |= 1 << output;
       }
     }
   }
 
   const Args& a_;
-  const int planes_, at_;
-  Window<kStride, kCrossedFrame> window_;
+  const int at_;
+  Window<View> window_;
   Sums sums_[kSteps] = {};
   uint32_t spoiled_ = 0;
 };

@@ -2,32 +2,32 @@
 // 8 columns.
 //
 // A plane of the gradient stays in registers while the frame passes it. Its columns that are odd along D
-// change sign at the frame's centre, so taps that mirror each other share their sums.
+// change sign at the frame's centre, so taps that mirror each other share their sums. In a piece, each tap
+// has its own.
 #include "cuda/narrow/gradient.cuh"
 #include "cuda/narrow/window.cuh"
 
 namespace lri::cuda::narrow {
 namespace {
 
-LRI_INLINE constexpr int totals_bytes(int frame) {
-  return (frame + 1) / 2 * tap_sums(frame, false) * kWarpCell;
-}
+constexpr uint32_t kSigns = 0x80008000;  // of two float16
 
-// The planes of the gradient that the registers can't hold. They are the oldest, and wait after the warp's
-// window.
-LRI_INLINE constexpr int parked_planes(int frame, int stride) {
-  return frame == kCrossedFrame && stride == 1 ? 4 : 0;
-}
-LRI_INLINE constexpr int warp_bytes(int frame, int stride) {
-  return kWindowBytes + parked_planes(frame, stride) * kOctets * kWarpCell;
-}
+template <class View>
+struct Layout {
+  static constexpr int kTaps = View::kWhole ? (View::kTaps + 1) / 2 : View::kTaps;  // that have sums
+  static constexpr int kTotalsBytes = kTaps * tap_sums(View::kTaps, false) * kWarpCell;
+  // The planes of the gradient that the registers can't hold. They are the oldest, and wait after the warp's
+  // window.
+  static constexpr int kParked = View::kTaps == kCrossedFrame && View::kStride == 1 ? 4 : 0;
+  static constexpr int kWarpBytes = kWindowBytes + kParked * kOctets * kWarpCell;
+};
 
 // A warp's sums. The tensor cores round towards zero, so what they have added up moves to shared memory now
 // and then.
-template <int kFrame, bool kOddH>
+template <class View, bool kOddH>
 class Sums {
  public:
-  static constexpr int kTaps = (kFrame + 1) / 2, kEach = tap_sums(kFrame, kOddH);
+  static constexpr int kTaps = Layout<View>::kTaps, kEach = tap_sums(View::kTaps, kOddH);
   float open[kTaps][kEach][4] = {};
 
   LRI_DEVICE Sums() {
@@ -54,7 +54,7 @@ class Sums {
   }
 
   static LRI_DEVICE Quad<float>& total(int warp, int k) {
-    return *shared_at<Quad<float>>(warp * totals_bytes(kFrame) + k * kWarpCell + kCell * lane());
+    return *shared_at<Quad<float>>(warp * Layout<View>::kTotalsBytes + k * kWarpCell + kCell * lane());
   }
 
  private:
@@ -65,9 +65,9 @@ class Sums {
 
 // In the cross, the first 8 rows are the arms, W's first. For even H, the next four are the differences along
 // W, and the fifth is the centre.
-template <int kStride, bool kOddH>
+template <class View, bool kOddH>
 LRI_DEVICE void fold_cross(int corner, Left& even, Left& odd) {
-  constexpr int kRow = Quadrant<kStride>::kRow;
+  constexpr int kRow = Quadrant<View>::kRow, kStride = View::kStride;
   const bool along_w = lane_row() < kSide;
   const int arm = (1 + lane_row() % kSide) * (along_w ? 4 : kRow);
   even = odd = {};
@@ -99,13 +99,13 @@ LRI_DEVICE int point_row(int second) {
 }
 
 // each_product(f) calls f(product, a tap's sums, its gradient) for the taps that lie on the window's plane.
-template <int kFrame, int kStride, bool kOddH, class EachProduct>
-LRI_DEVICE void add_plane(const Quadrant<kStride>& quadrant, int corner, EachProduct&& each_product) {
+template <class View, bool kOddH, class EachProduct>
+LRI_DEVICE void add_plane(const Quadrant<View>& quadrant, int corner, EachProduct&& each_product) {
   constexpr int kEven = even_octets(kOddH), kUsed = kEven + 1;
   Left left[2];
   LRI_UNROLL
   for (int k = 0; k < 8; ++k) {
-    const int odd_w = k % 2, word = k / 2, down = word % 2 * kStride, output = word / 2 * 2;
+    const int odd_w = k % 2, word = k / 2, down = word % 2 * View::kStride, output = word / 2 * 2;
     set_halves(quadrant.fold(kOddH, odd_w, down, output), quadrant.fold(kOddH, odd_w, down, output + 1),
                left[odd_w].high[word], left[odd_w].low[word]);
   }
@@ -114,8 +114,8 @@ LRI_DEVICE void add_plane(const Quadrant<kStride>& quadrant, int corner, EachPro
     for (int octet = 0; octet < kUsed; ++octet)
       multiply(product, open[octet], left[octet == kEven], right[octet]);
   });
-  if constexpr (kFrame == kCrossedFrame) {
-    fold_cross<kStride, kOddH>(corner, left[0], left[1]);
+  if constexpr (View::kTaps == kCrossedFrame) {
+    fold_cross<View, kOddH>(corner, left[0], left[1]);
     each_product([&](int product, auto& open, const auto& right) {
       LRI_UNROLL
       for (int octet = 0; octet < kEven; ++octet)
@@ -126,32 +126,36 @@ LRI_DEVICE void add_plane(const Quadrant<kStride>& quadrant, int corner, EachPro
   }
 }
 
-template <int kFrame, int kStride, bool kOddH>
-LRI_DEVICE void add_tile(const Args& a, const Part& part, const Tile& tile, Sums<kFrame, kOddH>& sums) {
-  constexpr int kEven = even_octets(kOddH), kUsed = kEven + 1, kKept = ceil_div(kFrame, kStride),
-                kCentre = (kFrame + 1) / 2;
-  const int at = kWarps * totals_bytes(kFrame) + ptx::uniform(warp()) * warp_bytes(kFrame, kStride);
-  const int top = tile.d * kStride + a.first[0], margin = (kFrame - a.p.kernel[0]) / 2;
-  const int begin = max(0, -top), end = min((tile.planes - 1) * kStride + kFrame, a.p.in[0] - top);
+template <class View, bool kOddH>
+LRI_DEVICE void add_tile(const Args& a, const Part& part, const Tile& tile, Sums<View, kOddH>& sums) {
+  constexpr int kFrame = View::kTaps, kStride = View::kStride, kCentre = Layout<View>::kTaps;
+  constexpr int kEven = even_octets(kOddH), kUsed = kEven + 1, kKept = ceil_div(kFrame, kStride);
+  const int at = kWarps * Layout<View>::kTotalsBytes + ptx::uniform(warp()) * Layout<View>::kWarpBytes;
+  uint32_t piece = part.lap;
+  const int channel = View::kWhole ? piece : split(piece, uint32_t(a.p.channels));
+  const View view(a, piece);
+  const int margin = View::kWhole ? (kFrame - view.taps(a)) / 2 : 0;
+  const auto [top, begin, end] = view.walk(a, tile, margin);
   if (begin >= end) return;
-  Window<kStride, kFrame> window(a, at);
+  Window<View> window(a, at);
   Gradient<kUsed> gradient(a, part, tile);
-  window.fetch(tile, part.channel, top + begin), gradient.fetch();
+  window.fetch(view, tile, channel, top + begin * View::step(a)), gradient.fetch();
   const int corner = at + 4 * kStride * lane_pair();
-  const Quadrant<kStride> quadrant(kFrame, corner, point_row<kStride>(0), lane_row() % kSide);
-  uint32_t odd_d[kUsed];  // the sign bits, for a column that is odd along D
+  const Quadrant<View> quadrant(kFrame, corner, point_row<kStride>(0), lane_row() % kSide);
+  uint32_t parities = 0;  // one register for all octets, since sm_80 has none to spare
   LRI_UNROLL
   for (int octet = 0; octet < kUsed; ++octet)
-    odd_d[octet] = (a.in_octets[kOddH][octet][lane_row()].parity & 1) * 0x80008000;
+    parities |= (a.in_octets[kOddH][octet][lane_row()].parity & 1) * kSigns >> octet;
+  const auto odd_d = [&](int octet) { return opaque(parities) << octet & kSigns; };
 
-  constexpr int kHeld = kKept - (kOddH ? 0 : parked_planes(kFrame, kStride));
+  constexpr int kHeld = kKept - (kOddH ? 0 : Layout<View>::kParked);
   Words<4> held[kHeld][kUsed] = {};
   const auto kept = [&](int index, int octet) -> Words<4>& {
     const int parked_at = at + kWindowBytes + ((index - kHeld) * kOctets + octet) * kWarpCell;
     return index < kHeld ? held[index][octet] : *shared_at<Words<4>>(parked_at + kCell * lane());
   };
   uint32_t live = 0;  // a bit for each tap that has a gradient other than zero, on a step's first plane
-  const uint32_t real_taps = ~(~0u << a.p.kernel[0]) << margin;
+  const uint32_t real_taps = ~(~0u << view.taps(a)) << margin;
   LRI_ROLLED
   for (int d = 0; d * kStride < end; ++d) {
     typename Gradient<kUsed>::Plane fresh;
@@ -162,7 +166,7 @@ LRI_DEVICE void add_tile(const Args& a, const Part& part, const Tile& tile, Sums
     LRI_UNROLL
     for (int k = kKept * kUsed - 1; k >= kUsed; --k) {
       const int index = k / kUsed, octet = k % kUsed;
-      const uint32_t factor = packed(change, change) ^ (index * kStride == kCentre ? odd_d[octet] : 0);
+      const uint32_t factor = packed(change, change) ^ (index * kStride == kCentre ? odd_d(octet) : 0);
       Words<4> words = kept(index - 1, octet);
       LRI_UNROLL
       for (uint32_t& word : words.word) word = ptx::multiply(word, factor, false);
@@ -173,9 +177,11 @@ LRI_DEVICE void add_tile(const Args& a, const Part& part, const Tile& tile, Sums
 
     LRI_UNROLL
     for (int phase = 0; phase < kStride; ++phase) {
-      LRI_UNROLL
-      for (int k = 0; k < 4 * kUsed; ++k)
-        if (phase && phase == kCentre % kStride) held[kCentre / kStride][k / 4].word[k % 4] ^= odd_d[k / 4];
+      if constexpr (kCentre % kStride != 0) {
+        LRI_UNROLL
+        for (int k = 0; k < 4 * kUsed; ++k)
+          if (phase) held[kCentre / kStride][k / 4].word[k % 4] ^= odd_d(k / 4);
+      }
       const int plane = d * kStride + phase;
       if (plane < begin || plane >= end) continue;
       const uint32_t taps = live << phase & real_taps;
@@ -185,7 +191,7 @@ LRI_DEVICE void add_tile(const Args& a, const Part& part, const Tile& tile, Sums
         if (whole && plane + 1 < end) window.fetch_next();
         if (!taps) break;
         sums.prepare(window.unscale() * gradient.unscale());
-        add_plane<kFrame, kStride, kOddH>(quadrant, corner, [&](auto f) {
+        add_plane<View, kOddH>(quadrant, corner, [&](auto f) {
           LRI_UNROLL
           for (int tap = phase; tap < kFrame; tap += kStride) {
             if (!(taps >> tap & 1)) continue;
@@ -194,7 +200,7 @@ LRI_DEVICE void add_tile(const Args& a, const Part& part, const Tile& tile, Sums
             for (int octet = 0; octet < kUsed; ++octet) right[octet] = kept(tap / kStride, octet);
             LRI_UNROLL
             for (int product = 0; product < kProducts; ++product)
-              f(product, sums.open[min(tap, kFrame - 1 - tap)], right);
+              f(product, sums.open[tap < kCentre ? tap : kFrame - 1 - tap], right);
           }
         });
       }
@@ -203,11 +209,12 @@ LRI_DEVICE void add_tile(const Args& a, const Part& part, const Tile& tile, Sums
 }
 
 // Adds the warps' sums, and takes them from the taps to the knots. Each warp takes some knots.
-template <int kFrame, int kStride, bool kOddH>
+template <class View, bool kOddH>
 LRI_DEVICE void store_profiles(const Args& a) {
-  using S = Sums<kFrame, kOddH>;
-  constexpr int kEven = even_octets(kOddH), kUsed = kEven + 1, kFirst = kFrame == kCrossedFrame;
-  __syncthreads();  // all warps have settled
+  using S = Sums<View, kOddH>;
+  constexpr int kEven = even_octets(kOddH), kUsed = kEven + 1, kFirst = View::kTaps == kCrossedFrame;
+  constexpr int kLine = View::kWhole ? kOctantSide : kSide;  // of the basis
+  __syncthreads();                                           // all warps have settled
   LRI_ROLLED
   for (int k = warp(); k < S::kTaps * S::kEach; k += kWarps) {
     Quad<float> sum = S::total(0, k);
@@ -220,7 +227,8 @@ LRI_DEVICE void store_profiles(const Args& a) {
     S::total(0, k) = sum;
   }
   __syncthreads();  // the first warp's place has the block's sums
-  const int g = lane_row();
+  const int g = lane_row(), size = View::kWhole ? kOctant : a.basis_size();
+  const int first = View::kWhole ? 0 : own_group(a.tiling) / a.parts() * kPieceSize;
   LRI_ROLLED
   for (int knot = warp(); knot < a.p.knots; knot += kWarps) {
     float profiles[kUsed][2] = {};
@@ -229,15 +237,15 @@ LRI_DEVICE void store_profiles(const Args& a) {
       const int index = k / 4, second = k / 2 % 2;
       const bool is_difference = !kOddH && index >= kUsed && second && g < kSide;
       const int octet = is_difference ? kEven : index % kUsed;
-      const int arm = g < kSide ? 1 + g : second ? 0 : (1 + g - kSide) * kOctantSide;
+      const int arm = g < kSide ? 1 + g : second ? 0 : (1 + g - kSide) * kLine;
       const int point =
-          index < kUsed ? (kFirst + point_row<kStride>(second)) * kOctantSide + kFirst + g % kSide : arm;
+          index < kUsed ? (kFirst + point_row<View::kStride>(second)) * kLine + kFirst + g % kSide : arm;
       const int j = max(int(a.in_octets[kOddH][octet][2 * lane_pair() + k % 2].j), 0);
-      const float* const basis = a.octant + ((knot * a.p.responses() + j) * kOctant + point);
+      const float* const basis = a.basis + ((knot * a.p.responses() + j) * size + first + point);
       float sum = 0;
       LRI_UNROLL
       for (int tap = 0; tap < S::kTaps; ++tap)
-        sum = fmaf(__ldg(basis + (S::kTaps - 1 - tap) * kOctantSide * kOctantSide),
+        sum = fmaf(__ldg(basis + (View::kWhole ? S::kTaps - 1 - tap : tap) * kLine * kLine),
                    S::total(0, tap * S::kEach + index).v[k % 4], sum);
       profiles[index % kUsed][k % 2] += is_difference ? 0 : sum;
       if (index >= kUsed) profiles[kEven][k % 2] += is_difference ? sum : 0;
@@ -253,31 +261,36 @@ LRI_DEVICE void store_profiles(const Args& a) {
   }
 }
 
-template <int kFrame, int kStride, bool kOddH>
+template <class View, bool kOddH>
 LRI_DEVICE void correlate_part(const Args& a) {
-  Sums<kFrame, kOddH> sums;
+  Sums<View, kOddH> sums;
   each_tile(a, [&](const Tile& tile) {
-    if (tile.planes) add_tile<kFrame, kStride, kOddH>(a, Part(a), tile, sums);
+    if (tile.planes) add_tile<View, kOddH>(a, Part(a), tile, sums);
   });
   sums.settle();
-  store_profiles<kFrame, kStride, kOddH>(a);
+  store_profiles<View, kOddH>(a);
 }
 
 }  // namespace
 
-template <int kFrame, int kStride>
+template <class View>
 LRI_NARROW_KERNEL correlate_kernel(const __grid_constant__ Args a) {
   if constexpr (ptx::kHasTensorCores)
-    blockIdx.x % kParts ? correlate_part<kFrame, kStride, true>(a)
-                        : correlate_part<kFrame, kStride, false>(a);
+    blockIdx.x % kParts ? correlate_part<View, true>(a) : correlate_part<View, false>(a);
+}
+
+template <class View>
+void correlate_through(const Args& a, Launcher launch) {
+  launch(correlate_kernel<View>, a.tiling.blocks(), kThreads,
+         kWarps * (Layout<View>::kTotalsBytes + Layout<View>::kWarpBytes), a);
 }
 
 void correlate(const Args& a, Launcher launch) {
-  void (*const kernels[3][2])(Args) = {{correlate_kernel<7, 1>, correlate_kernel<7, 2>},
-                                       {correlate_kernel<8, 1>, correlate_kernel<8, 2>},
-                                       {correlate_kernel<9, 1>, correlate_kernel<9, 2>}};
-  launch(kernels[a.frame - 7][a.p.stride[1] - 1], a.tiling.blocks(), kThreads,
-         kWarps * (totals_bytes(a.frame) + warp_bytes(a.frame, a.p.stride[1])), a);
+  void (*const frames[3][2])(const Args&, Launcher) = {
+      {correlate_through<Frame<1, 7>>, correlate_through<Frame<2, 7>>},
+      {correlate_through<Frame<1, 8>>, correlate_through<Frame<2, 8>>},
+      {correlate_through<Frame<1, 9>>, correlate_through<Frame<2, 9>>}};
+  (a.frame ? frames[a.frame - 7][a.p.stride[1] - 1] : correlate_through<Patches>)(a, launch);
 }
 
 }  // namespace lri::cuda::narrow

@@ -8,12 +8,13 @@ namespace lri::cuda::narrow {
 
 // What a block of the weights' gradient owns.
 struct Part {
-  int odd_h, group, channel;
+  int odd_h, group;
+  uint32_t lap;  // its channel is the lower digit
 
   LRI_DEVICE explicit Part(const Args& a) {
     uint32_t rest = own_group(a.tiling);
     odd_h = rest % kParts, rest /= kParts;
-    group = split(rest, uint32_t(a.octet_groups())), channel = rest;
+    group = split(rest, uint32_t(a.octet_groups())), lap = rest;
   }
 };
 
@@ -58,7 +59,7 @@ class Gradient {
   LRI_DEVICE void fetch() {
     if (!steered()) return;
     const auto load = [&](const Source& source, const char*& from, uint32_t (&to)[kSide]) {
-      load_bits(source, from, exist_, to, [&](int) { return a_.p.out[2]; });
+      load_bits(source, from, exist_, to, [&](int k) { return Offset{a_.p.out[2], k}; });
       from = ptx::moved(from, a_.out_plane, source.bytes);
     };
     load(a_.winners, codes_at_, codes_);

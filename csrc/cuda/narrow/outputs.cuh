@@ -33,8 +33,7 @@ struct Outputs {
     const int within_tile = place.d * a.out_plane + place.h * a.p.out[2] + place.w;
     first = first_output(a, tile, int64_t(sample) * a.p.outputs + channel) + within_tile;
     first_in_mask = first_output(a, tile, sample) + within_tile;
-    const int steps = (tile.planes - place.d + a.step_planes - 1) >> (a.step_planes - 1),
-              rows = a.p.out[1] - tile.h - place.h;
+    const int steps = a.steps(tile.planes - place.d), rows = a.p.out[1] - tile.h - place.h;
     const bool any = channel < a.p.outputs && tile.w + place.w < a.p.out[2] && rows > 0;
     exist = any ? (rows > 1 ? ~0u : 0x55555555) & ~(~0u << 2 * steps) : 0;
   }
@@ -49,7 +48,7 @@ struct Outputs {
     LRI_UNROLL
     for (uint32_t& value : to) value = 0;
     const char* const from = element(source, index + offset(output));
-    load_bits(source, from, exist >> output, to, [&](int k) { return offset(k) - offset(k - 1); });
+    load_bits(source, from, exist >> output, to, [&](int k) { return Offset{int(offset(k))}; });
   }
 
   // The same as bits of float32, from the mask or from `upstream`.
@@ -107,7 +106,7 @@ struct Epilogue {
     if (p.summed) return p.relu && value + outputs.bias(k) <= 0 ? 0 : share * outputs.mean_gradient(k);
     const Source& source = outputs.a.upstream;
     uint32_t bits[1];
-    load_bits<false>(source, element(source, index(k)), 1, bits, [](int) { return 0; });
+    load_bits<false>(source, element(source, index(k)), 1, bits, [](int) { return Offset{}; });
     widen(source, bits);
     return from_bits<float>(bits[0]);
   }

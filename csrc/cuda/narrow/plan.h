@@ -6,6 +6,9 @@
 //
 // The kernel lies in the middle of a *frame* of 7, 8 or 9 taps a side. Folded, a plane of the frame is a
 // *quadrant* of 4 x 4 points. A frame of 9 also has a *cross*: its centre, and 4 points on each axis.
+//
+// A kernel that fits no frame is cut into *pieces*, each with 4 x 4 of its folded points on a few taps along
+// D. They take their turns as channels do. A *lap* is one piece of one channel, or one channel of a frame.
 #pragma once
 
 #include "common/steering.h"
@@ -18,6 +21,7 @@ constexpr int kSide = 4;                           // of a column and of a quadr
 constexpr int kCrossedFrame = 9, kOctantSide = 5;  // the largest frame, and its taps from the centre on
 constexpr int kOctant = kOctantSide * kOctantSide * kOctantSide;
 constexpr int kCell = 16, kWarpCell = kCell * kWarp;  // the bytes that one load gives a lane, and a warp
+constexpr int kPieceTaps = 7, kPieceSize = kPieceTaps * kSide * kSide;
 constexpr int kSteeringCells = 4, kGroupFilters = 4;
 
 // A harmonic's *class* is its parity along H and W: 2 if it is odd along H, plus 1 if along W. This is a
@@ -51,10 +55,7 @@ LRI_INLINE constexpr int steps_of(int degree, int stride, bool steered) {
   return degree == 2 ? 6 : steered && stride == 1 ? 4 : 3;
 }
 
-// One plane of a column's input in shared memory. Its pitch keeps the lanes of a fold in different banks.
-// After the plane comes a word for each row, and at a stride of 1 some spare room.
-LRI_INLINE constexpr int window_rows(int stride) { return stride == 1 ? 12 : 16; }
-LRI_INLINE constexpr int window_pitch(int stride) { return stride == 1 ? 12 : 20; }
+// One plane of a column's input in shared memory. After it comes a word for each row, and some spare room.
 constexpr int kWindowBytes = 1344;
 
 // The weights' gradient has two *parts*, for the harmonics that are even and odd along H. Each has up to
@@ -67,7 +68,7 @@ LRI_INLINE constexpr int tap_sums(int frame, bool odd_h) {
   return even_octets(odd_h) * (frame == kCrossedFrame ? 2 : 1) + 1;
 }
 
-// The columns of one launch, each cut into pieces of `planes`. Of the blocks that own the same group of
+// The columns of one launch, each cut into tiles of `planes`. Of the blocks that own the same group of
 // filters, the k-th takes every `sharers`-th set of kWarps tiles.
 struct Tiling {
   uint32_t first_column, columns, count;
@@ -80,6 +81,11 @@ struct Tile {
   uint32_t column;  // within the launch
   int sample, d, h, w;
   int planes;  // none, for a warp past the last tile
+};
+
+// Its taps and its points lie a stride apart. The first point is counted from the kernel's centre.
+struct alignas(16) Piece {
+  int first_tap, taps, y, x;
 };
 
 // A harmonic, or with j < 0 none.
@@ -101,7 +107,8 @@ struct Args {
   Source upstream;  // the output's gradient, or for a mean over space the mask
   Tiling tiling;
   bool backward;
-  int frame, first[3];  // the second is the input under the frame's first tap, for the first output
+  int frame, first[2];  // along H and W, the input under the frame's first tap, for the first output
+  int pieces, laps;     // A frame counts as one piece. With pieces, `frame` is 0
   int across[2];        // the columns along H and W
   uint32_t in_plane, out_plane, out_volume;
   uint32_t all_outputs;  // where responses are kept
@@ -109,16 +116,16 @@ struct Args {
   // With one or two filters, half of the lanes take the next plane. Their weights are shifted to match, which
   // takes further taps.
   int step_planes, taps, tap_cells;
-  int table_bytes;  // of one group's weights for one channel
+  int table_bytes;  // of one group's weights for one lap
   int windows_at, sums_at, lane_sums;
   Harmonic paired[2 * all_pairs(3)], in_octets[kParts][kOctets][kColumns];
 
-  // Constant tables. lri_cuda/_paths/cuda_narrow.py describes them.
-  const float *octant, *bound, *wigner;
-  const int32_t* field;
+  // Constant tables. lri_cuda/_paths/narrow_tables.py describes them.
+  const float *basis, *bound, *wigner;
+  const int32_t *field, *piece_list;
 
   // What `arrange` makes of the parameters.
-  char* weights;    // [groups, channels, taps, tap_cells, lanes] cells
+  char* weights;    // [groups, laps, taps, tap_cells, lanes] cells
   float* unscales;  // [groups, kGroupFilters]: the inverse of the power of two in a filter's weights
   // The coefficients of each coset's first rotation. Forward, they are [groups, cosets / 32, kSteeringCells,
   // 32, kGroupFilters, 4]. Backward, each winner's code has its own: [groups of octets, kParts, codes,
@@ -129,13 +136,19 @@ struct Args {
   float* turned;    // [sharers, kWarps, filters, responses]: the coefficients' gradient
   float* stash;     // [columns, filters, planes, responses, W, H]: the responses' gradient, where no winner
                     // tells it
-  float* profiles;  // [sharers, channels, groups of octets, kParts, knots, kOctets, kColumns]: the weights'
-                    // gradient
+  float* profiles;  // [sharers, pieces, channels, groups of octets, kParts, knots, kOctets, kColumns]: the
+                    // weights' gradient
   int turned_rows, last_code, sample_sums;
 
+  LRI_INLINE int walk_stride() const { return frame ? p.stride[0] : 1; }  // in the planes that a window shows
+  LRI_INLINE int steps(int planes) const { return (planes + step_planes - 1) >> (step_planes - 1); }
   LRI_INLINE int group_filters() const { return kGroupFilters / step_planes; }
   LRI_INLINE int filter_groups() const { return ceil_div(p.filters, group_filters()); }
   LRI_INLINE int octet_groups() const { return ceil_div(p.filters, octet_filters(p.degree)); }
+  LRI_INLINE int parts() const { return p.channels * octet_groups() * kParts; }  // of one piece
+  LRI_INLINE int basis_size() const {
+    return frame ? kOctant : pieces * kPieceSize;
+  }  // of one knot and harmonic
   LRI_INLINE int codes() const { return last_code + 1; }
   LRI_INLINE int64_t steering_size() const {
     if (!p.steered()) return 0;

@@ -7,10 +7,9 @@
 namespace lri::cuda::narrow {
 namespace {
 
-LRI_DEVICE void stage_weights(const Args& a, int channel) {
-  const char* const from =
-      a.weights + (int64_t(own_group(a.tiling)) * a.p.channels + channel) * a.table_bytes;
-  __syncthreads();  // the last channel's have been read
+LRI_DEVICE void stage_weights(const Args& a, int lap) {
+  const char* const from = a.weights + (int64_t(own_group(a.tiling)) * a.laps + lap) * a.table_bytes;
+  __syncthreads();  // the last lap's have been read
   LRI_UNROLL_ON_CUDA(4)
   for (uint32_t byte = kCell * threadIdx.x; byte < uint32_t(a.table_bytes); byte += kCell * kThreads)
     ptx::start_copy(shared_at<char>(byte), from + byte, kCell, true);
@@ -30,8 +29,8 @@ LRI_DEVICE bool mask_touches(const Args& a, const Tile& tile) {
 
 LRI_DEVICE void clear_winners(const Outputs& outputs) {
   LRI_ROLLED
-  for (int k = 0; outputs.exist >> k != 0; ++k) {
-    if (outputs.exist >> k & 1)
+  for (uint32_t k = 0, left = outputs.exist; left; ++k, left >>= 1) {
+    if (left & 1)
       store_winner(outputs.a.b.winner, outputs.first + outputs.offset(k), outputs.a.p.orientations(), 0);
   }
 }
@@ -111,7 +110,7 @@ class Finisher {
  private:
   template <int kBatch, class F>
   LRI_DEVICE void each_batch(F&& f) const {
-    const int steps = responses_.steps();
+    const int steps = a_.steps(tile_.planes);
     LRI_ROLLED
     for (int step = 0; step < steps; step += kBatch) {
       float r[2 * kBatch][R::kCount];
@@ -157,7 +156,7 @@ LRI_DEVICE void turn_back_kept(const Args& a) {
   each_tile(a, [&](const Tile& tile) {
     const Outputs outputs(a, tile);
     LRI_ROLLED
-    for (int output = 0; outputs.exist >> output != 0; output += 4) {
+    for (uint32_t output = 0, left = outputs.exist; left; output += 4, left >>= 4) {
       float r[4][kCount];
       recall(outputs, output, r);
       turn_back<kDegree>(outputs, output, r, sums);
@@ -167,12 +166,12 @@ LRI_DEVICE void turn_back_kept(const Args& a) {
   for (int j = 0; j < kCount; ++j) lane_sum(a, j) = sums[j];
 }
 
-template <int kDegree, int kStride, bool kSteered>
+template <int kDegree, class View, bool kSteered>
 LRI_DEVICE void respond_on_tiles(const Args& a) {
-  using R = Responses<kDegree, kStride, kSteered>;
+  using R = Responses<kDegree, View, kSteered>;
   LRI_ROLLED
   for (int k = 0; k < a.lane_sums; ++k) lane_sum(a, k) = 0;
-  if (a.p.channels == 1) stage_weights(a, 0);
+  if (a.laps == 1) stage_weights(a, 0);
   each_tile(a, [&](const Tile& given) {
     const bool live = given.planes && (!a.p.masked || mask_touches<R::kSteps>(a, given));
     // The tile's place waits in shared memory, since the responses leave no registers for it.
@@ -181,13 +180,14 @@ LRI_DEVICE void respond_on_tiles(const Args& a) {
     if (lane() == 0) parked = given;
     __syncwarp();
     const auto tile = [&] {
-      return Tile{parked.column, parked.sample, given.d, parked.h, parked.w, given.planes};
+      return Tile{parked.column, parked.sample, ptx::uniform(parked.d),
+                  parked.h,      parked.w,      ptx::uniform(parked.planes)};
     };
-    R responses(a, given.planes);
+    R responses(a);
     LRI_ROLLED
-    for (int channel = 0; channel < a.p.channels; ++channel) {
-      if (a.p.channels > 1) stage_weights(a, channel);
-      if (live) responses.add(tile(), channel);
+    for (int lap = 0; lap < a.laps; ++lap) {
+      if (a.laps > 1) stage_weights(a, lap);
+      if (live) responses.add(tile(), lap);
     }
     const Finisher<kDegree, R> finisher(a, tile(), responses);
     if (!live && a.b.want.winner) clear_winners(finisher.outputs());
@@ -215,23 +215,26 @@ LRI_DEVICE void store_turned(const Args& a) {
 
 }  // namespace
 
-template <int kDegree, int kStride, bool kSteered>
+template <int kDegree, class View, bool kSteered>
 LRI_NARROW_KERNEL respond_narrow_kernel(const __grid_constant__ Args a) {
   if constexpr (ptx::kHasTensorCores) {
     if (!a.backward && a.b.responses && blockIdx.x + threadIdx.x == 0) *a.b.responses = 1;
-    kSteered&& has_kept(a) ? turn_back_kept<kDegree>(a) : respond_on_tiles<kDegree, kStride, kSteered>(a);
+    kSteered&& has_kept(a) ? turn_back_kept<kDegree>(a) : respond_on_tiles<kDegree, View, kSteered>(a);
     if (kSteered && a.backward) store_turned(a);
   }
 }
 
+template <class View>
+void respond_through(const Args& a, Launcher launch) {
+  void (*const kernels[2][2])(Args) = {
+      {respond_narrow_kernel<2, View, false>, respond_narrow_kernel<2, View, true>},
+      {respond_narrow_kernel<3, View, false>, respond_narrow_kernel<3, View, true>}};
+  launch(kernels[a.p.degree - 2][a.p.steered()], a.tiling.blocks(), kThreads, respond_bytes(a), a);
+}
+
 void respond(const Args& a, Launcher launch) {
-  void (*const kernels[2][2][2])(Args) = {
-      {{respond_narrow_kernel<2, 1, false>, respond_narrow_kernel<2, 1, true>},
-       {respond_narrow_kernel<2, 2, false>, respond_narrow_kernel<2, 2, true>}},
-      {{respond_narrow_kernel<3, 1, false>, respond_narrow_kernel<3, 1, true>},
-       {respond_narrow_kernel<3, 2, false>, respond_narrow_kernel<3, 2, true>}}};
-  launch(kernels[a.p.degree - 2][a.p.stride[1] - 1][a.p.steered()], a.tiling.blocks(), kThreads,
-         respond_bytes(a), a);
+  if (!a.frame) return respond_through<Patches>(a, launch);
+  a.p.stride[1] == 1 ? respond_through<Frame<1>>(a, launch) : respond_through<Frame<2>>(a, launch);
 }
 
 }  // namespace lri::cuda::narrow

@@ -24,23 +24,25 @@ LRI_DEVICE WeightScale scale_of(const Args& a, int filter) {
   return {min(max(bits_of(largest * *a.bound) >> kFraction, WeightScale::kLeast), kInfinite - 1)};
 }
 
-// One column of a right operand: a filter's harmonic, on one tap along D.
+// One column of a right operand: a filter's harmonic, on one tap along D of a frame or a piece.
 struct Column {
   const Args& a;
-  int filter, channel, tap;
+  int filter, channel, piece, tap;
   float scale;
 
-  // At a point of the octant.
+  // At a folded point.
   LRI_DEVICE Split weight(int pair, int y, int x) const {
     const Harmonic h = a.paired[2 * pair + lane_row() % 2];
-    if (filter >= a.p.filters || h.j < 0 || !within(tap, a.p.kernel[0])) return Split(0);
-    const int mirrored = a.p.kernel[0] - 1 - tap, d = max(tap, mirrored) - a.p.kernel[0] / 2;
-    const float* basis = a.octant + h.j * kOctant + (d * kOctantSide + y) * kOctantSide + x;
+    const int taps = a.frame ? a.p.kernel[0] : kPieceTaps, mirrored = taps - 1 - tap;
+    if (filter >= a.p.filters || h.j < 0 || !within(tap, taps)) return Split(0);
+    const int point = a.frame ? ((max(tap, mirrored) - taps / 2) * kOctantSide + y) * kOctantSide + x
+                              : piece * kPieceSize + (tap * kSide + y) * kSide + x;
+    const float* basis = a.basis + h.j * a.basis_size() + point;
     const float* const profile = profile_of(a, filter, channel, h.degree);
     float sum = 0;
-    for (int knot = 0; knot < a.p.knots; ++knot, basis += a.p.responses() * kOctant)
+    for (int knot = 0; knot < a.p.knots; ++knot, basis += a.p.responses() * a.basis_size())
       sum = fmaf(profile[knot], *basis, sum);
-    return Split((h.parity & 1 && tap < mirrored ? -scale : scale) * sum);
+    return Split((a.frame && h.parity & 1 && tap < mirrored ? -scale : scale) * sum);
   }
 
   LRI_DEVICE Words<4> quadrant_cell(int pair) const {
@@ -73,14 +75,14 @@ struct Column {
 LRI_DEVICE void arrange_weights(const Args& a, uint32_t index) {
   uint32_t group = index;
   const int cell = split(group, uint32_t(a.tap_cells)), tap = split(group, uint32_t(a.taps)),
-            channel = split(group, uint32_t(a.p.channels));
+            piece = split(group, uint32_t(a.pieces)), channel = split(group, uint32_t(a.p.channels));
   const int reader = lane_row() / 2, later = a.step_planes == 2 ? reader / 2 : 0;
   const int filter = group * a.group_filters() + reader - 2 * later, pairs = all_pairs(a.p.degree);
   const WeightScale scale = scale_of(a, filter);
-  const Column column{a, filter, channel, tap - later * a.p.stride[0], scale.factor()};
+  const Column column{a, filter, channel, piece, tap - later * a.walk_stride(), scale.factor()};
   words_at<4>(a.weights + int64_t(index) * kWarpCell + kCell * lane()) =
       cell < pairs ? column.quadrant_cell(cell) : column.cross_cell(cell - pairs);
-  if (cell + tap + channel == 0 && lane() % 8 == 0)
+  if (cell + tap + piece + channel == 0 && lane() % 8 == 0)
     a.unscales[group * kGroupFilters + reader] = scale.inverse();
 }
 
@@ -121,7 +123,7 @@ LRI_DEVICE void arrange_winners(const Args& a, uint32_t index) {
   a.steering[index] = lane_pair() == kOctets ? from_bits<float>(largest) : negated ? -value : value;
 }
 
-LRI_INLINE int weight_cells(const Args& a) { return a.filter_groups() * a.p.channels * a.taps * a.tap_cells; }
+LRI_INLINE int weight_cells(const Args& a) { return a.filter_groups() * a.laps * a.taps * a.tap_cells; }
 
 LRI_DEVICE float turned_total(const Args& a, int filter, int j) {
   float sum = 0;
@@ -142,11 +144,11 @@ LRI_DEVICE float profile_total(const Args& a, uint32_t filter) {
     const Harmonic h = a.in_octets[part][place / kColumns][place % kColumns];
     if (h.j < 0 || (a.p.profiles > 1 && h.degree != profile)) continue;
     float sum = 0;
-    for (int sharer = lane(); sharer < a.tiling.sharers; sharer += kWarp)
-      sum += a.profiles[((int64_t(sharer) * a.tiling.groups + first_block + part) * a.p.knots + knot) *
-                            kOctets * kColumns +
+    for (int row = lane(); row < a.tiling.sharers * a.pieces; row += kWarp)
+      sum += a.profiles[((int64_t(row) * a.parts() + first_block + part) * a.p.knots + knot) * kOctets *
+                            kColumns +
                         place];
-    total += h.parity & 1 ? -sum : sum;  // the sums began on the low side of D
+    total += a.frame && h.parity & 1 ? -sum : sum;  // a frame's sums began on the low side of D
   }
   // The window shows a NaN as 0. If an output with a gradient read one, the round coefficient's gradient
   // tells.

@@ -7,36 +7,33 @@
 #pragma once
 
 #include "cuda/narrow/halves.cuh"
+#include "cuda/narrow/views.cuh"
 
 namespace lri::cuda::narrow {
 
-template <int kStride, int kLargestFrame>
+template <class View>
 class Window {
  public:
-  static constexpr int kPitch = window_pitch(kStride), kRows = window_rows(kStride);
-
   LRI_DEVICE Window(const Args& a, int at) : a_(a), at_(at) {}
 
   // Starts to load a tile's first plane in one channel.
-  LRI_DEVICE void fetch(const Tile& tile, int channel, int d) {
+  LRI_DEVICE void fetch(const View& view, const Tile& tile, int channel, int d) {
     const Problem& p = a_.p;
-    const int x = lane() % kLoadWidth, y = lane() / kLoadWidth * kApart,
-              span = (kSide - 1) * kStride + a_.frame;
-    const int h = tile.h * kStride + a_.first[1] + y, w = tile.w * kStride + a_.first[2] + x;
+    const Share own = view.share(a_, tile);
     const int64_t plane = (int64_t(tile.sample) * p.channels + channel) * p.in[0] + d;
-    from_ = element(a_.input, plane * a_.in_plane + int64_t(h) * p.in[2] + w), inside_ = 0;
+    from_ = element(a_.input, plane * a_.in_plane + int64_t(own.h) * p.in[2] + own.w), inside_ = 0;
     LRI_UNROLL
-    for (int k = 0; k < kLoads; ++k) inside_ |= (within(h + row(k), p.in[1]) & (y + row(k) < span)) << k;
-    inside_ = opaque(within(w, p.in[2]) & (x < span) ? inside_ : 0);
-    // A lane past the pitch has nothing to show. It writes where nothing reads, in banks that the others
-    // leave free.
-    const int own = x < kPitch ? y * kPitch + x : kSpare + y * kSide + x - kPitch;
-    own_ = reinterpret_cast<float*>(const_cast<char*>(ptx::pinned(shared_at<char>(at_ + 4 * own))));
+    for (int k = 0; k < kLoads; ++k)
+      inside_ |= (within(own.h + row(k) * View::step(a_), p.in[1]) & (row(k) < own.rows)) << k;
+    inside_ = opaque(within(own.w, p.in[2]) ? inside_ : 0);
+    own_ = reinterpret_cast<float*>(const_cast<char*>(ptx::pinned(shared_at<char>(at_ + 4 * own.word))));
     LRI_UNROLL
     for (uint32_t& value : values_) value = 0;  // the padding's zeros stay
     fetch();
   }
-  LRI_DEVICE void fetch_next() { from_ = ptx::moved(from_, a_.in_plane, a_.input.bytes), fetch(); }
+  LRI_DEVICE void fetch_next() {
+    from_ = ptx::moved(from_, a_.in_plane, View::step(a_) * a_.input.bytes), fetch();
+  }
 
   // Shows what was fetched, or what is left of it, and tells whether the plane needs no further turn. If it
   // doesn't fit the scale, this calls f(spoiled, change). The first says that it has NaNs or infinities,
@@ -65,21 +62,19 @@ class Window {
   }
 
  private:
-  // A load takes two rows, which lie in different banks.
-  static constexpr int kLoadWidth = kWarp / 2, kApart = kStride == 1 ? 1 : 4;
-  static constexpr int kLoads = kStride == 1 ? (kSide + kLargestFrame) / 2 : kRows / 2;
+  static constexpr int kPitch = View::kPitch, kRows = View::kRows, kLoads = View::kLoads,
+                       kLoadWidth = View::kLoadWidth;
   static_assert(4 * kRows * (kPitch + 1) <= kWindowBytes);
-  static constexpr int kSpare = 184;  // the first word past the rows and their list that is in bank 24
   // A fold adds four values, and must stay below 2^16. Two float16 give 19 bits of the least.
   static constexpr int kTop = 9, kMostPower = 13, kLeastPower = -6;
   // Sums that began at one scale can be taken this many binary places higher before they might overflow.
   static constexpr int kRange = 88;
 
-  static LRI_INLINE constexpr int row(int k) { return k / kApart * 2 * kApart + k % kApart; }
+  static LRI_INLINE constexpr int row(int k) { return View::row(k); }
 
   LRI_DEVICE void fetch() {
     load_bits<false>(a_.input, from_, inside_, values_,
-                     [&](int k) { return (row(k) - row(k - 1)) * a_.p.in[2]; });
+                     [&](int k) { return Offset{View::step(a_) * a_.p.in[2], row(k)}; });
   }
 
   LRI_DEVICE void put(int k, uint32_t value) const {
@@ -120,7 +115,7 @@ class Window {
     for (int k = 0; k < kLoads; ++k) {
       const bool spoiled = size_of(values_[k]) >> kFraction == kInfinite;
       const uint32_t bits = warp_sum<kLoadWidth>(uint32_t(spoiled) << lane() % kLoadWidth);
-      if (lane() % kLoadWidth == 0) spoiled_in(lane() / kLoadWidth * kApart + row(k)) = bits;
+      if (lane() % kLoadWidth == 0) spoiled_in(lane() / kLoadWidth * View::kApart + row(k)) = bits;
       if (spoiled) values_[k] = 0;
     }
   }
@@ -136,19 +131,17 @@ class Window {
 };
 
 // A lane's reads of a window, to fold one column of the quadrant, for outputs below each other. `byte` is
-// that of the frame's first tap, for the first of those outputs.
-template <int kStride>
+// that of the window's first word, for the first of those outputs.
+template <class View>
 class Quadrant {
  public:
-  static constexpr int kRow = 4 * window_pitch(kStride);
+  static constexpr int kRow = 4 * View::kPitch, kStride = View::kStride;
 
   // The lane's points start at row y and column x of the quadrant.
   LRI_DEVICE Quadrant(int frame, int byte, int y, int x) {
     LRI_UNROLL
-    for (int k = 0; k < 4; ++k) {
-      const int h = k / 2 ? kSide - 1 - y : frame - kSide + y, w = k % 2 ? kSide - 1 - x : frame - kSide + x;
-      images_[k] = ptx::pinned(shared_at<char>(byte + h * kRow + 4 * w));
-    }
+    for (int k = 0; k < 4; ++k)
+      images_[k] = ptx::pinned(shared_at<char>(byte + 4 * View::image(frame, k / 2, k % 2, y, x)));
   }
 
   // The fold of a point that is `down` rows further, for an output that is `output` rows further.
