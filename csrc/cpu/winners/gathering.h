@@ -44,6 +44,7 @@ class Gathering {
       const int together = std::min(kTogether, count - first);
       for (int k = 0; k < together; ++k)
         upstream_.read(box, filter + first + k, codes_ + k * kOutputs, gradients_ + k * kOutputs);
+      coming_ = upstream_.first_gradient(box, filter + std::min(first + kTogether, count - 1));
       with_count<kTogether>(together,
                             [&](auto some) { add_all<some.value>(sums_ + first * table_, outputs); });
     }
@@ -99,7 +100,11 @@ class Gathering {
     const int64_t size = pitch(p_), table = table_;
     const uint16_t* const codes = codes_;
     const T* const gradients = gradients_;
+    const uintptr_t coming = uintptr_t(coming_), map_bytes = upstream_.map_pitch() * sizeof(T);
     for (int output = 0; output < outputs; ++output, window += size) {
+      // Each output asks for a part of the next filters' gradients, or `read` would wait for the memory.
+      __builtin_prefetch(reinterpret_cast<const void*>(coming + output % 4 * map_bytes + output * sizeof(T)),
+                         0, 2);
       Vec<T> taps[kVectors];
       LRI_UNROLL
       for (int k = 0; k < kVectors; ++k) taps[k] = reinterpret_cast<const Vec<T>*>(window)[k];
@@ -120,6 +125,7 @@ class Gathering {
   int line_, plane_, staged_size_, table_, pending_ = 0;
   T *staged_, *windows_, *sums_, *gradients_;
   uint16_t* codes_;
+  const T* coming_ = nullptr;
 };
 
 }  // namespace lri::cpu::LRI_VARIANT::winners

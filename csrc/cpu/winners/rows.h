@@ -105,10 +105,13 @@ class Upstream {
   void read(const Box& box, int64_t filter, uint16_t* __restrict codes, T* __restrict gradients) const {
     const int64_t map = box.sample * p_.out_channels() + filter;
     const auto read_codes = [&](const auto* winners) {
-      const uint16_t last = 2 * p_.orientations();
       each_run(box, [&](int64_t from, int to, int count) {
         const auto* own = winners + map * p_.out_volume() + from;
-        for (int k = 0; k < count; ++k) codes[to + k] = own[k] <= last ? own[k] : 0;
+        uint16_t* __restrict const into = codes + to;
+        // In the winners' own type, a vector takes four times as many as it would in `int`.
+        using Code = std::decay_t<decltype(*own)>;
+        const Code last = 2 * p_.orientations();
+        for (int k = 0; k < count; ++k) into[k] = Code(own[k] & Code(own[k] <= last ? -1 : 0));
       });
     };
     winner_bytes(p_.orientations()) == 1 ? read_codes(static_cast<const uint8_t*>(b_.winner))
@@ -132,6 +135,14 @@ class Upstream {
       });
     });
   }
+
+  // Where `read` will find a box's first gradient. The next filter's lies `map_pitch` further.
+  const T* first_gradient(const Box& box, int64_t filter) const {
+    const int64_t voxel = (int64_t(box.first[0]) * p_.out[1] + box.first[1]) * p_.out[2] + box.first[2];
+    return static_cast<const T*>(b_.grad_output) +
+           (p_.summed ? 0 : (box.sample * p_.out_channels() + filter) * p_.out_volume() + voxel);
+  }
+  int64_t map_pitch() const { return p_.summed ? 0 : p_.out_volume(); }
 
  private:
   template <class F>
