@@ -22,6 +22,6 @@ plugins:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 nav:
   - index.md
-  - Using it: [concepts.md, install.md, layers.md, classifier.md, networks.md, nnunet.md, gpu-training.md, scans.md, cases.md, features.md, devices.md]
-  - Evidence: [invariance.md, benchmarks.md, paper.md, nodules.md]
+  - Using it: [concepts.md, install.md, layers.md, classifier.md, networks.md, nnunet.md, gpu-training.md, scans.md, cases.md, features.md, devices.md, pytorch.md]
+  - Evidence: [invariance.md, benchmarks.md, gpu.md, segmentation.md, paper.md, nodules.md, data.md]
   - Reference: [api.md, commands.md, conventions.md, architecture.md, cuda.md]
