@@ -163,7 +163,8 @@ def test_responses_that_are_too_many_to_keep_are_computed_again(monkeypatch):
     assert output.grad_fn.saved_tensors[1].nbytes == 16 + 9 * output.nbytes
     monkeypatch.setattr(kept, "MOST_BYTES", 8 + 9 * output.nbytes)
     calls.plans.clear()
-    assert layer(x).grad_fn.saved_tensors[1].nbytes == 16
+    output = layer(x)  # in PyTorch 2.10, the saved tensors live only as long as it does
+    assert output.grad_fn.saved_tensors[1].nbytes == 16
     for actual, expected in zip(step(layer, x), with_them, strict=True):
         assert_near(actual, expected, 1e-6)
 
