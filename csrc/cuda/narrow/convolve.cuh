@@ -30,10 +30,11 @@ class Responses {
 
   // The lap's weights are at the start of shared memory.
   LRI_DEVICE void add(const Tile& tile, uint32_t lap) {
-    const View view(a_, View::kWhole ? 0 : split(lap, uint32_t(a_.pieces)));
+    uint32_t channel = lap;
+    const View view(a_, View::kWhole ? 0 : split(channel, uint32_t(a_.pieces)));
     const auto [top, begin, end] = view.walk(a_, tile, 0);
     if (begin >= end) return;
-    window_.fetch(view, tile, lap, top + begin * View::step(a_));
+    window_.fetch(view, tile, channel, top + begin * View::step(a_));
     const int advance = a_.step_planes * kStride,
               taps = View::kWhole ? a_.taps : view.taps(a_) + a_.step_planes - 1;
     const Place place(a_);
@@ -60,7 +61,8 @@ class Responses {
           for (int step = 0; step < kSteps; ++step)
             if (reading >> step & 1) add_tap<apart.value>(sums_[step], weights - step * step_bytes, f);
         };
-        kSteered&& View::kWhole&& a_.laps == 1 ? each_step(std::false_type()) : each_step(std::true_type());
+        const bool apart = !kSteered || !View::kWhole || a_.laps != 1;
+        apart ? each_step(std::true_type()) : each_step(std::false_type());
       };
       add_quadrant(quadrant, each_product);
       if (View::kWhole && a_.frame == kCrossedFrame) add_cross(corner, each_product);

@@ -9,7 +9,7 @@ namespace lri::cuda::narrow {
 // What a block of the weights' gradient owns.
 struct Part {
   int odd_h, group;
-  uint32_t lap;  // its channel is the lower digit
+  uint32_t lap;  // piece * channels + channel
 
   LRI_DEVICE explicit Part(const Args& a) {
     uint32_t rest = own_group(a.tiling);

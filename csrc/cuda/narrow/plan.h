@@ -146,9 +146,8 @@ struct Args {
   LRI_INLINE int filter_groups() const { return ceil_div(p.filters, group_filters()); }
   LRI_INLINE int octet_groups() const { return ceil_div(p.filters, octet_filters(p.degree)); }
   LRI_INLINE int parts() const { return p.channels * octet_groups() * kParts; }  // of one piece
-  LRI_INLINE int basis_size() const {
-    return frame ? kOctant : pieces * kPieceSize;
-  }  // of one knot and harmonic
+  // Of one knot and harmonic.
+  LRI_INLINE int basis_size() const { return frame ? kOctant : pieces * kPieceSize; }
   LRI_INLINE int codes() const { return last_code + 1; }
   LRI_INLINE int64_t steering_size() const {
     if (!p.steered()) return 0;
