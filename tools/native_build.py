@@ -113,6 +113,8 @@ class Module:
     def add_cuda_objects(self, toolkit: Toolkit, targets: Sequence[str], sources: Iterable[Path]) -> None:
         flags = ["-std=c++17", "-O3", "--expt-relaxed-constexpr", f"-I{CSRC}", *host_compiler_flags()]
         flags += [*gencode_flags(targets), "-Xcompiler=-fPIC,-fvisibility=hidden", "-Xfatbin=-compress-all"]
+        if any("arch=compute_7" in flag for flag in flags):
+            flags.append("-diag-suppress=177")  # the tensor-core kernels are empty there, so their helpers are unused
         for source in sources:
             self._add(source, [str(toolkit.nvcc), *flags], "cu")
 
