@@ -76,7 +76,7 @@ def forward(module: Callable[[Tensor], Any], x: Tensor) -> Callable[[], Any]:
 
 def step(module: nn.Module, x: Tensor, run: Callable[[Tensor], Any] | None = None) -> Call:
     """Forward and backward, with a dense random upstream gradient for each output that has a gradient."""
-    run = run or module
+    run = module if run is None else run
     inputs = [tensor for tensor in (x, *module.parameters()) if tensor.requires_grad]
     upstream: list[Tensor] = []
 

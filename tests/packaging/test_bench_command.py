@@ -8,7 +8,7 @@ import sys
 import pytest
 import torch
 
-from lri_cuda._bench import layers, memory
+from lri_cuda._bench import layers, memory, timing
 from lri_cuda._bench.contenders import CONTENDERS, Contender
 from lri_cuda._cli import main
 from lri_cuda._paths import calls
@@ -76,6 +76,12 @@ def test_a_contender_that_runs_out_of_memory_is_a_row(monkeypatch, tmp_path, cap
 
 def all_that_is_free():
     return float(len(torch.empty(memory._kernel_figure("/proc/meminfo", "MemAvailable"), dtype=torch.uint8)))
+
+
+def test_a_compiled_module_can_take_a_step():
+    compiled = torch.compile(torch.nn.Linear(2, 1), backend="eager")  # asking for its truth raises
+    weight, bias = timing.step(compiled, torch.ones(1, 2), compiled)()
+    assert torch.equal(weight[0], bias.expand(2))
 
 
 def test_a_measurement_may_not_take_all_free_memory():
