@@ -16,7 +16,14 @@ _HOST_CUDA = [f"-I{EMULATOR}", "-Wno-unknown-pragmas", "-Wno-maybe-uninitialized
 _REPORT_ACCESSES = ["-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"]  # to the race checker
 _CHECK_BY_CALLS = "--param=asan-instrumentation-with-call-threshold=0"  # inline checks take a third longer to compile
 _LEFT_TO_ASAN = "-fno-sanitize=null,vptr,nonnull-attribute,object-size"  # it reports each of these as a bad access
-_SANITIZE = ["-Og", "-fsanitize=address,undefined", _LEFT_TO_ASAN, "-fno-sanitize-recover=all", _CHECK_BY_CALLS]
+_SANITIZE = [
+    "-Og",
+    "-fno-plt",
+    "-fsanitize=address,undefined",
+    _LEFT_TO_ASAN,
+    "-fno-sanitize-recover=all",
+    _CHECK_BY_CALLS,
+]
 
 
 class Fault(NamedTuple):

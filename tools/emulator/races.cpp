@@ -50,14 +50,18 @@ void touch(uintptr_t at, bool writes) {
   }
 }
 
+// Apart, so that a hook returns at once while nothing is watched.
+__attribute__((noinline)) void watch(uintptr_t at, size_t bytes, bool writes) {
+  watching = false;  // the linker may have chosen an instrumented copy of a library function
+  for (size_t offset = 0; offset < bytes; offset += 4) touch(at + offset, writes);
+  watching = !conflict;
+}
+
 }  // namespace
 
 void access(const void* place, size_t bytes, bool writes) {
   const auto at = reinterpret_cast<uintptr_t>(place);
-  if (!watching || at - stack_start < stack_bytes) return;
-  watching = false;  // the linker may have chosen an instrumented copy of a library function
-  for (size_t offset = 0; offset < bytes; offset += 4) touch(at + offset, writes);
-  watching = !conflict;
+  if (watching && at - stack_start >= stack_bytes) watch(at, bytes, writes);
 }
 
 void start_launch() { global_history.clear(), conflict = nullptr; }

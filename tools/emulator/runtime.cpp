@@ -1,8 +1,6 @@
 // The scheduler. Blocks run one at a time, in shuffled order, with shared memory full of NaN. A warp runs as
 // far as its barriers allow before the next starts, and warps and lanes are shuffled anew after every
 // barrier.
-#undef _FORTIFY_SOURCE  // its longjmp refuses to change stacks
-#include <setjmp.h>
 #include <ucontext.h>
 
 #include <cstdlib>
@@ -31,7 +29,7 @@ enum class State { kAtWarpBarrier, kAtBlockBarrier, kDone };
 
 struct Context {
   ucontext_t start;
-  jmp_buf resume;
+  void* resume[5];  // for `__builtin_setjmp`
   const void* stack = nullptr;
   size_t stack_bytes = kStackBytes;
   bool started = false;
@@ -64,15 +62,19 @@ void arrive([[maybe_unused]] void* fake_stack, [[maybe_unused]] Context& at) {
 #endif
 }
 
-// swapcontext makes a system call each time, so only a fiber's first start goes through it.
+// GCC wants this in another function than its `__builtin_setjmp`.
+__attribute__((noinline, no_sanitize_address)) void go_on(Context& to) { __builtin_longjmp(to.resume, 1); }
+
+// swapcontext makes a system call each time, and under ASan so does longjmp. Only a fiber's first start makes
+// one.
 __attribute__((noinline, no_sanitize_address)) void jump(Context& from, Context& to) {
   void* fake_stack = nullptr;
   from.started = true;
 #ifdef __SANITIZE_ADDRESS__
   __sanitizer_start_switch_fiber(&fake_stack, to.stack, to.stack_bytes);
 #endif
-  if (!_setjmp(from.resume)) {
-    if (to.started) _longjmp(to.resume, 1);
+  if (!__builtin_setjmp(from.resume)) {
+    if (to.started) go_on(to);
     setcontext(&to.start);
   }
   arrive(fake_stack, from);
