@@ -19,7 +19,7 @@ _REFERENCES = cuda_tiles.Direct, cuda_tiles.General  # the second takes windows 
 
 
 def _pieces(problem: Problem) -> np.ndarray:
-    return narrow_tables.pieces(problem.geometry.kernel, problem.geometry.degree, problem.config.stride[0])
+    return narrow_tables.pieces(problem.kind.filters, problem.geometry, problem.config.stride[0])
 
 
 class Narrow(Pass):
@@ -74,9 +74,9 @@ class Narrow(Pass):
     def tables(self, problem: Problem) -> dict[str, Table]:
         geometry, found = problem.geometry, dict[str, Table]()
         if narrow_tables.fits_frame(geometry.size):
-            basis, field = narrow_tables.of_frame(geometry)
+            basis, field = narrow_tables.of_frame(problem.kind.filters, geometry)
         else:
-            basis, field = narrow_tables.of_pieces(geometry, problem.config.stride[0])
+            basis, field = narrow_tables.of_pieces(problem.kind.filters, geometry, problem.config.stride[0])
             found["pieces"] = _pieces(problem), torch.int32
         if problem.kind.steered:
             found["wigner"] = narrow_tables.wigner(geometry), torch.float32

@@ -9,10 +9,9 @@ import numpy as np
 
 from lri_cuda._caches import cached
 from lri_cuda._geometry import tables
-from lri_cuda._geometry.ball import Ball
 from lri_cuda._geometry.basis import basis
 from lri_cuda._geometry.harmonics import odd_axes
-from lri_cuda._kinds.records import Geometry
+from lri_cuda._kinds.records import Filters, Geometry
 
 SIDE, CROSSED_FRAME, PIECE_TAPS, _WARP, _OCTANT_SIDE = 4, 9, 7, 32, 5  # as in plan.h
 PIECE_SIZE = PIECE_TAPS * SIDE * SIDE
@@ -35,22 +34,21 @@ def _octant(geometry: Geometry, sides: list[int]) -> np.ndarray:
     return np.moveaxis(octant, -1, 1)
 
 
-def _support(kernel: tuple[int, ...] | Ball, degree: int) -> np.ndarray:
-    if not isinstance(kernel, Ball):
-        return np.ones(kernel, bool)
-    return basis(kernel, degree).unfolding()[1][:, 0].reshape(kernel.size) != 0
+def _support(filters: Filters, geometry: Geometry) -> np.ndarray:
+    support = filters.support(geometry)
+    return np.ones(geometry.size, bool) if support is None else support != 0
 
 
-def _folded_support(kernel: tuple[int, ...] | Ball, degree: int, stride: int) -> np.ndarray:
+def _folded_support(filters: Filters, geometry: Geometry, stride: int) -> np.ndarray:
     """All of D, and H and W from the centre on, with room for whole pieces."""
-    read = _support(kernel, degree)
+    read = _support(filters, geometry)
     return np.pad(read[:, read.shape[1] // 2 :, read.shape[2] // 2 :], [(0, 0), *[(0, SIDE * stride)] * 2])
 
 
 @cached
-def pieces(kernel: tuple[int, ...] | Ball, degree: int, stride: int) -> np.ndarray:
+def pieces(filters: Filters, geometry: Geometry, stride: int) -> np.ndarray:
     """[pieces, 4]: plan.h's `Piece`s, which together cover each tap that the filters read once."""
-    read, span, found = _folded_support(kernel, degree, stride), SIDE * stride, []
+    read, span, found = _folded_support(filters, geometry, stride), SIDE * stride, []
     starts = ([point for point in range(side - span) if point % span < stride] for side in read.shape[1:])
     for y, x, phase in itertools.product(*starts, range(stride)):
         taps = np.flatnonzero(read[phase::stride, y : y + span : stride, x : x + span : stride].any(axis=(1, 2)))
@@ -61,16 +59,16 @@ def pieces(kernel: tuple[int, ...] | Ball, degree: int, stride: int) -> np.ndarr
     return np.array(found)
 
 
-def of_frame(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+def of_frame(filters: Filters, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """The basis on an octant, and [D, H] a bit for each tap along W that the filters read."""
-    read = _support(geometry.kernel, geometry.degree)
+    read = _support(filters, geometry)
     return _octant(geometry, [_OCTANT_SIDE] * 3), read @ (1 << np.arange(read.shape[2]))
 
 
-def of_pieces(geometry: Geometry, stride: int) -> tuple[np.ndarray, np.ndarray]:
+def of_pieces(filters: Filters, geometry: Geometry, stride: int) -> tuple[np.ndarray, np.ndarray]:
     """The basis as [knots, harmonics, pieces, taps, H, W], and [pieces, taps, H] a bit for each word that is read."""
-    first, count, y, x = pieces(geometry.kernel, geometry.degree, stride).T[:, :, None, None, None]
-    read, depth = _folded_support(geometry.kernel, geometry.degree, stride), geometry.size[0]
+    first, count, y, x = pieces(filters, geometry, stride).T[:, :, None, None, None]
+    read, depth = _folded_support(filters, geometry, stride), geometry.size[0]
     tap, row, column = np.indices((PIECE_TAPS, SIDE, SIDE), sparse=True)
     d, h, w = first + stride * np.minimum(tap, count - 1), y + stride * row, x + stride * column
     counts = read[d, h, w] & (tap < count)

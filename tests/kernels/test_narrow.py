@@ -108,7 +108,7 @@ def test_the_pieces_cover_each_tap_once(kernel, stride):
     read = np.ones(config.size) if support is None else support
     read = read[:, config.size[1] // 2 :, config.size[2] // 2 :]
     covered = np.zeros_like(read)
-    for first, taps, y, x in narrow_tables.pieces(kernel, config.degree, stride):
+    for first, taps, y, x in narrow_tables.pieces(config.record.filters, config.geometry, stride):
         piece = np.s_[first : first + taps * stride : stride, y : y + 4 * stride : stride, x : x + 4 * stride : stride]
         assert read[piece].any()
         covered[piece] += 1
